@@ -1,0 +1,96 @@
+//! The right to cancel a context.
+
+use std::sync::Arc;
+use std::{fmt, panic};
+
+use super::node::Node;
+use super::{Cause, ContextError};
+
+/// Cancels the context that [`with_cancel`](crate::Context::with_cancel) made with it.
+///
+/// Dropping it cancels nothing.
+///
+/// ```
+/// let (ctx, canceller) = errgroup::Context::background().with_cancel();
+/// std::thread::spawn(move || canceller.cancel());
+/// ctx.wait();
+/// ```
+#[derive(Clone)]
+pub struct Canceller(pub(super) Arc<Node>);
+
+impl Canceller {
+    /// Cancels the context. When this returns, it and all its descendants are done.
+    ///
+    /// A context that is done already keeps its cause.
+    ///
+    /// ```
+    /// let (parent, canceller) = errgroup::Context::background().with_cancel();
+    /// let (child, _) = parent.with_cancel();
+    /// canceller.cancel();
+    /// assert!(child.is_done());
+    /// ```
+    pub fn cancel(&self) {
+        self.cancel_because(&Cause::plain(ContextError::Canceled));
+    }
+
+    /// As [`cancel`](Self::cancel), with `error` as the [`Cause`].
+    ///
+    /// # Panics
+    ///
+    /// If the error's `Display` panics. The context is cancelled first.
+    ///
+    /// ```
+    /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
+    /// canceller.cancel_with(404);
+    /// assert_eq!(ctx.cause().unwrap().inspect(|code: &i32| *code), Some(404));
+    /// ```
+    pub fn cancel_with<E: fmt::Display + Send + Sync + 'static>(&self, error: E) {
+        let (cause, payload) = Cause::lend(error);
+        self.cancel_because(&cause);
+        if let Some(payload) = payload {
+            panic::resume_unwind(payload);
+        }
+    }
+
+    pub(crate) fn cancel_because(&self, cause: &Cause) {
+        self.0.cancel(cause);
+    }
+
+    /// A guard that cancels when it is dropped: Go's `defer cancel()`.
+    ///
+    /// ```
+    /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
+    /// let guard = canceller.on_drop();
+    /// assert!(!ctx.is_done());
+    /// drop(guard);
+    /// assert!(ctx.is_done());
+    /// ```
+    pub fn on_drop(self) -> CancelGuard {
+        CancelGuard(self)
+    }
+}
+
+impl fmt::Debug for Canceller {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Canceller").finish_non_exhaustive()
+    }
+}
+
+/// Cancels a context when dropped. Made by [`Canceller::on_drop`].
+///
+/// ```
+/// let (ctx, canceller) = errgroup::Context::background().with_cancel();
+/// {
+///     let _guard: errgroup::CancelGuard = canceller.on_drop();
+/// }
+/// assert!(ctx.is_done());
+/// ```
+#[derive(Debug)]
+#[must_use = "dropping the guard cancels the context"]
+pub struct CancelGuard(Canceller);
+
+impl Drop for CancelGuard {
+    fn drop(&mut self) {
+        self.0.cancel();
+    }
+}

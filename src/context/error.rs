@@ -1,0 +1,44 @@
+//! The two ways in which a context ends.
+
+use std::{error, fmt, io};
+
+/// Why a context is done.
+///
+/// It converts into an [`io::Error`] that holds it: of kind `TimedOut` for a deadline, and `Other`
+/// for a cancellation. `Interrupted` would be wrong, as std's read and write loops retry that.
+///
+/// ```
+/// use errgroup::{Context, ContextError};
+/// use std::{io, time::Duration};
+///
+/// let ctx = Context::background().with_timeout(Duration::ZERO);
+/// assert_eq!(ctx.check(), Err(ContextError::DeadlineExceeded));
+/// assert_eq!(io::Error::from(ctx.wait()).kind(), io::ErrorKind::TimedOut);
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum ContextError {
+    /// It, or an ancestor, was cancelled.
+    Canceled,
+    /// Its deadline passed.
+    DeadlineExceeded,
+}
+
+impl fmt::Display for ContextError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Canceled => "context canceled",
+            Self::DeadlineExceeded => "context deadline exceeded",
+        })
+    }
+}
+
+impl error::Error for ContextError {}
+
+impl From<ContextError> for io::Error {
+    fn from(error: ContextError) -> Self {
+        match error {
+            ContextError::Canceled => Self::other(error),
+            ContextError::DeadlineExceeded => Self::new(io::ErrorKind::TimedOut, error),
+        }
+    }
+}

@@ -1,0 +1,308 @@
+//! [`Context`]: cancellation, deadlines and values, passed down a tree.
+
+mod after;
+mod canceller;
+mod cause;
+mod done;
+mod error;
+mod node;
+mod values;
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+use std::{fmt, future, io};
+
+pub use self::after::After;
+pub use self::canceller::{CancelGuard, Canceller};
+pub use self::cause::Cause;
+pub use self::done::Done;
+pub use self::error::ContextError;
+use self::node::{Node, Watcher};
+use self::values::Values;
+use crate::block;
+use crate::sync;
+
+/// Tells work when to stop, and carries request-scoped values: Go's `context.Context`.
+///
+/// Contexts form a tree. One is *done* once it or an ancestor is cancelled or its deadline passes,
+/// and then stays done. Cancellation is cooperative: work stops when it looks. A clone is the same
+/// context, and dropping one cancels nothing.
+///
+/// ```
+/// use errgroup::{Context, ContextError};
+/// use std::time::Duration;
+///
+/// fn poll_for_ever(ctx: &Context) -> Result<(), ContextError> {
+///     loop {
+///         ctx.sleep(Duration::from_millis(1))?;
+///     }
+/// }
+///
+/// let ctx = Context::background().with_timeout(Duration::from_millis(10));
+/// assert_eq!(poll_for_ever(&ctx), Err(ContextError::DeadlineExceeded));
+/// ```
+#[derive(Clone)]
+pub struct Context {
+    /// `None` if nothing can end it.
+    node: Option<Arc<Node>>,
+    values: Values,
+}
+
+impl Context {
+    /// The root: never done, with no deadline and no values.
+    ///
+    /// ```
+    /// assert!(!errgroup::Context::background().is_done());
+    /// ```
+    #[must_use]
+    pub fn background() -> Context {
+        Context { node: None, values: Values::default() }
+    }
+
+    /// A child, and the means to cancel it.
+    ///
+    /// ```
+    /// let parent = errgroup::Context::background();
+    /// let (child, canceller) = parent.with_cancel();
+    /// canceller.cancel();
+    /// assert!(child.is_done() && !parent.is_done());
+    /// ```
+    #[must_use]
+    pub fn with_cancel(&self) -> (Context, Canceller) {
+        let node = Node::new(self.node.as_ref(), None);
+        (self.with_node(Some(node.clone())), Canceller(node))
+    }
+
+    /// A child that is done after `timeout` at the latest. One too long for the clock never passes.
+    ///
+    /// ```
+    /// let ctx = errgroup::Context::background().with_timeout(std::time::Duration::from_millis(1));
+    /// assert_eq!(ctx.wait(), errgroup::ContextError::DeadlineExceeded);
+    /// ```
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Context {
+        sync::now().checked_add(timeout).map_or_else(|| self.clone(), |end| self.with_deadline(end))
+    }
+
+    /// A child that is done at `deadline` at the latest. It cannot outlast its parent.
+    ///
+    /// ```
+    /// let ctx = errgroup::Context::background().with_deadline(std::time::Instant::now());
+    /// assert!(ctx.is_done());
+    /// ```
+    #[must_use]
+    pub fn with_deadline(&self, deadline: Instant) -> Context {
+        self.with_node(Some(Node::new(self.node.as_ref(), Some(deadline))))
+    }
+
+    /// A child that carries `value`, keyed by its type. It hides an ancestor's value of that type.
+    ///
+    /// ```
+    /// struct RequestId(u64);
+    ///
+    /// let ctx = errgroup::Context::background().with_value(RequestId(7));
+    /// assert_eq!(ctx.value::<RequestId>().unwrap().0, 7);
+    /// ```
+    #[must_use]
+    pub fn with_value<T: Send + Sync + 'static>(&self, value: T) -> Context {
+        Context { node: self.node.clone(), values: self.values.with(value) }
+    }
+
+    /// A context with the same values that is never done.
+    ///
+    /// Clean-up after a cancellation wants this, with a fresh bound:
+    ///
+    /// ```
+    /// let (ctx, canceller) = errgroup::Context::background().with_value(7_u8).with_cancel();
+    /// canceller.cancel();
+    ///
+    /// let cleanup = ctx.without_cancel().with_timeout(std::time::Duration::from_secs(60));
+    /// assert_eq!((cleanup.is_done(), cleanup.value()), (false, Some(&7_u8)));
+    /// ```
+    #[must_use]
+    pub fn without_cancel(&self) -> Context {
+        self.with_node(None)
+    }
+
+    fn with_node(&self, node: Option<Arc<Node>>) -> Context {
+        Context { node, values: self.values.clone() }
+    }
+
+    /// The nearest value of type `T`, here or in an ancestor.
+    ///
+    /// ```
+    /// let ctx = errgroup::Context::background().with_value(1_u8).with_value(2_u8);
+    /// assert_eq!((ctx.value::<u8>(), ctx.value::<u16>()), (Some(&2), None));
+    /// ```
+    #[must_use]
+    pub fn value<T: 'static>(&self) -> Option<&T> {
+        self.values.get()
+    }
+
+    /// The earliest deadline of this context and its ancestors.
+    ///
+    /// ```
+    /// let now = std::time::Instant::now();
+    /// let parent = errgroup::Context::background().with_deadline(now);
+    /// assert_eq!(parent.with_timeout(std::time::Duration::from_secs(9)).deadline(), Some(now));
+    /// ```
+    #[must_use]
+    pub fn deadline(&self) -> Option<Instant> {
+        self.node.as_ref()?.deadline
+    }
+
+    /// Whether the context is done. While it is live this takes no lock: it is one atomic load,
+    /// and a reading of the clock if there is a deadline.
+    ///
+    /// ```
+    /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
+    /// assert!(!ctx.is_done());
+    /// canceller.cancel();
+    /// assert!(ctx.is_done());
+    /// ```
+    #[inline]
+    #[must_use]
+    pub fn is_done(&self) -> bool {
+        self.check().is_err()
+    }
+
+    /// Fails if the context is done, for use as `ctx.check()?`.
+    ///
+    /// ```
+    /// fn step(ctx: &errgroup::Context) -> std::io::Result<()> {
+    ///     ctx.check()?;
+    ///     Ok(())
+    /// }
+    /// assert!(step(&errgroup::Context::background()).is_ok());
+    /// ```
+    #[inline]
+    pub fn check(&self) -> Result<(), ContextError> {
+        self.node.as_ref().and_then(|node| node.error()).map_or(Ok(()), Err)
+    }
+
+    /// What ended the context, or `None` while it is live.
+    ///
+    /// ```
+    /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
+    /// assert!(ctx.cause().is_none());
+    /// canceller.cancel();
+    /// assert_eq!(ctx.cause().unwrap().to_string(), "context canceled");
+    /// ```
+    #[must_use]
+    pub fn cause(&self) -> Option<Cause> {
+        self.node.as_ref().filter(|node| node.error().is_some())?.cause()
+    }
+
+    /// Blocks until the context is done, which for [`background`](Self::background) is for ever.
+    ///
+    /// ```
+    /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
+    /// std::thread::spawn(move || canceller.cancel());
+    /// assert_eq!(ctx.wait(), errgroup::ContextError::Canceled);
+    /// ```
+    pub fn wait(&self) -> ContextError {
+        let Err(error) = self.block_on(future::pending::<std::convert::Infallible>());
+        error
+    }
+
+    /// Sleeps for `duration`, or fails as soon as the context is done.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// let ctx = errgroup::Context::background().with_timeout(Duration::from_millis(1));
+    /// assert!(ctx.sleep(Duration::from_secs(3600)).is_err());
+    /// ```
+    pub fn sleep(&self, duration: Duration) -> Result<(), ContextError> {
+        let end = sync::now().checked_add(duration);
+        self.race(end, future::pending::<()>()).map(drop)
+    }
+
+    /// A future that is ready once the context is done, for any executor.
+    ///
+    /// ```
+    /// use errgroup::{Context, ContextError};
+    ///
+    /// let (ctx, canceller) = Context::background().with_cancel();
+    /// canceller.cancel();
+    /// let task = async { ctx.done().await };
+    /// assert_eq!(Context::background().block_on(task), Ok(ContextError::Canceled));
+    /// ```
+    pub fn done(&self) -> Done {
+        Done::new(self.node.clone())
+    }
+
+    /// Polls `f` on this thread until it is ready or the context is done: Go's `select` on `Done`.
+    ///
+    /// The context is checked before each poll, so one that is done wins over a ready future.
+    ///
+    /// ```
+    /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
+    /// assert_eq!(ctx.block_on(async { 7 }), Ok(7));
+    /// canceller.cancel();
+    /// assert!(ctx.block_on(std::future::pending::<()>()).is_err());
+    /// ```
+    pub fn block_on<F: IntoFuture>(&self, f: F) -> Result<F::Output, ContextError> {
+        self.race(None, f.into_future()).map(|output| output.expect("only an `end` gives `None`"))
+    }
+
+    /// Blocks until the context is done, `f` is ready, or `end`, which gives `Ok(None)`.
+    fn race<F: Future>(
+        &self,
+        end: Option<Instant>,
+        f: F,
+    ) -> Result<Option<F::Output>, ContextError> {
+        let (mut f, mut done) = (pin!(f), self.done());
+        // If the deadline is the earlier, the last poll finds the context done.
+        let wake_by = end.into_iter().chain(self.deadline()).min();
+        block::until(wake_by, |cx| {
+            self.check()?;
+            match f.as_mut().poll(cx) {
+                Poll::Ready(output) => Poll::Ready(Ok(output)),
+                Poll::Pending => done.poll_as(Watcher::Thread, cx.waker()).map(Err),
+            }
+        })
+        .transpose()
+    }
+
+    /// Runs `f` on the pool once the context is done: Go's `AfterFunc`.
+    ///
+    /// It runs even if this context and the returned handle have been dropped by then. A panic in
+    /// it reaches the panic hook and goes no further.
+    ///
+    /// # Panics
+    ///
+    /// If the context has a deadline and the OS refuses the timer a thread.
+    ///
+    /// ```
+    /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
+    /// let (sender, receiver) = std::sync::mpsc::channel();
+    /// ctx.after(move || sender.send("closing").unwrap());
+    /// canceller.cancel();
+    /// assert_eq!(receiver.recv(), Ok("closing"));
+    /// ```
+    #[track_caller]
+    pub fn after(&self, f: impl FnOnce() + Send + 'static) -> After {
+        After::new(self.node.clone().unwrap_or_else(|| Node::new(None, None)), f)
+    }
+}
+
+impl fmt::Debug for Context {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Context")
+            .field("cause", &self.cause())
+            .field("deadline", &self.deadline())
+            .finish_non_exhaustive()
+    }
+}
+
+// A panic leaves no context half-changed, and its values can only be read.
+impl std::panic::UnwindSafe for Context {}
+impl std::panic::RefUnwindSafe for Context {}
+
+#[track_caller]
+fn no_timer(error: &io::Error) -> ! {
+    panic!("errgroup: cannot start the timer's thread: {error}")
+}

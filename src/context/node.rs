@@ -1,0 +1,256 @@
+//! The cancellation tree.
+//!
+//! A node owns its parent, and the parent lists it weakly. Invariants:
+//!
+//! 1. `cause` is set once, and `status` with it, under the node's lock.
+//! 2. A done node gains no watcher, so whoever sets `cause` takes every waker and callback.
+//! 3. A child stays listed until it is dropped or its whole subtree is done. So a cancel that
+//!    loses a race still finds, and marks, what the winner has not reached.
+//! 4. A node's deadline is no later than its parent's. A passed deadline is acted on by whoever
+//!    sees it first; the timer is needed only to wake those who cannot keep time themselves.
+//!
+//! No thread holds the locks of two nodes. The pool's and the timer's may be taken under a node's.
+//! Watchers and causes are user code, so they run and are dropped with no lock held.
+
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, Weak};
+use std::task::{Wake, Waker};
+use std::time::Instant;
+use std::{io, mem};
+
+use super::{Cause, ContextError};
+use crate::pool;
+use crate::sync::{self, AtomicU8, Mutex};
+use crate::task::Job;
+use crate::timer::Alarm;
+use crate::unwind::contain;
+use crate::waitlist::{Key, WaitList};
+
+const LIVE: u8 = 0;
+const CANCELED: u8 = 1;
+const EXPIRED: u8 = 2;
+
+pub(super) struct Node {
+    status: AtomicU8,
+    pub(super) deadline: Option<Instant>,
+    parent: Option<(Arc<Node>, Key)>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    cause: Option<Cause>,
+    children: WaitList<Weak<Node>>,
+    watchers: WaitList<Watcher>,
+    alarm: Option<Alarm>,
+}
+
+/// Someone to tell when a node is done.
+pub(super) enum Watcher {
+    /// A blocked thread, which times its own sleep to the deadline.
+    Thread(Waker),
+    Future(Waker),
+    /// On a node with a deadline, the callback keeps the node alive until then.
+    Callback {
+        job: Box<dyn FnOnce() + Send>,
+        _node: Option<Arc<Node>>,
+    },
+}
+
+impl Watcher {
+    pub(super) fn notify(self) {
+        contain(|| match self {
+            Self::Thread(waker) | Self::Future(waker) => waker.wake(),
+            // With no thread to be had, running it here beats losing it.
+            Self::Callback { job, .. } => {
+                pool::submit(Job::Callback(job)).unwrap_or_else(|(job, _)| job.run())
+            }
+        });
+    }
+}
+
+impl Node {
+    /// A child of `parent`, with the earlier of the two deadlines.
+    pub(super) fn new(parent: Option<&Arc<Node>>, deadline: Option<Instant>) -> Arc<Node> {
+        let make = |deadline, parent, cause: Option<Cause>| {
+            let status = AtomicU8::new(cause.as_ref().map_or(LIVE, status_of));
+            let state = Mutex::new(State { cause, ..State::default() });
+            Arc::new(Node { status, deadline, parent, state })
+        };
+        let Some(parent) = parent else {
+            return make(deadline, None, None);
+        };
+        let deadline = deadline.into_iter().chain(parent.deadline).min();
+        let mut state = parent.state.lock();
+        if let Some(cause) = &state.cause {
+            return make(deadline, None, Some(cause.clone())); // Invariant 2.
+        }
+        let key = state.children.new_key();
+        let child = make(deadline, Some((parent.clone(), key)), None);
+        state.children.entries.insert(key, Arc::downgrade(&child));
+        child
+    }
+
+    /// Why the node is done, if it is. Takes no lock while it is live.
+    #[inline]
+    pub(super) fn error(&self) -> Option<ContextError> {
+        // Acquire: pairs with the store in `mark`, so the observer sees what the canceller did before.
+        match self.status.load(Acquire) {
+            LIVE => self.expire_if_due().then(|| self.cause().expect("just marked").kind),
+            CANCELED => Some(ContextError::Canceled),
+            _ => Some(ContextError::DeadlineExceeded),
+        }
+    }
+
+    pub(super) fn cause(&self) -> Option<Cause> {
+        self.state.lock().cause.clone()
+    }
+
+    /// Marks this node and all below it as done, unless a deadline has come first.
+    pub(super) fn cancel(&self, cause: &Cause) {
+        if self.deadline.is_some() {
+            self.error();
+        }
+        // Even if it is done: an earlier cancel may still be on its way down (invariant 3).
+        self.spread(cause);
+    }
+
+    /// Invariant 4: expires the ancestor that the deadline comes from, and so this node.
+    fn expire_if_due(&self) -> bool {
+        let due = self.deadline.is_some_and(|deadline| deadline <= sync::now());
+        if due {
+            let source = std::iter::successors(Some(self), |node| node.deadline_source()).last();
+            source.unwrap_or(self).spread(&Cause::plain(ContextError::DeadlineExceeded));
+        }
+        due
+    }
+
+    /// The parent, if the deadline is inherited from it.
+    fn deadline_source(&self) -> Option<&Node> {
+        let (parent, _) = self.parent.as_ref()?;
+        (parent.deadline == self.deadline).then_some(parent)
+    }
+
+    /// Marks the subtree, and only then tells its watchers.
+    fn spread(&self, cause: &Cause) {
+        let (mut below, mut watchers) = (Vec::new(), Vec::new());
+        self.mark(cause, &mut below, &mut watchers);
+        let mut next = 0;
+        while let Some((node, mut cause)) = below.get(next).cloned() {
+            let own_deadline = node.deadline.filter(|_| node.deadline_source().is_none());
+            if own_deadline.is_some_and(|deadline| deadline <= sync::now()) {
+                cause = Cause::plain(ContextError::DeadlineExceeded);
+            }
+            node.mark(&cause, &mut below, &mut watchers);
+            next += 1;
+        }
+        // Invariant 3: the subtree is done, so no later cancel needs to walk it.
+        for (parent, key) in below.iter().filter_map(|(node, _)| node.parent.as_ref()) {
+            parent.state.lock().children.entries.remove(key);
+        }
+        watchers.into_iter().for_each(Watcher::notify);
+        below.into_iter().for_each(|visited| contain(|| drop(visited)));
+    }
+
+    /// Marks this node unless it is done, and lists its children with the cause that it has.
+    fn mark(
+        &self,
+        cause: &Cause,
+        below: &mut Vec<(Arc<Node>, Cause)>,
+        watchers: &mut Vec<Watcher>,
+    ) {
+        let state = &mut *self.state.lock();
+        let cause = state.cause.get_or_insert_with(|| {
+            // Release: pairs with the load in `error`. Invariant 1.
+            self.status.store(status_of(cause), Release);
+            cause.clone()
+        });
+        for child in state.children.entries.values().filter_map(Weak::upgrade) {
+            below.push((child, cause.clone()));
+        }
+        while let Some((_, watcher)) = state.watchers.entries.pop_first() {
+            watchers.push(watcher);
+        }
+        if let Some(alarm) = state.alarm.take() {
+            alarm.clear();
+        }
+    }
+
+    /// Lists `watcher` under `key`, or hands it back if the node is done (invariant 2).
+    ///
+    /// Fails, having listed nothing, if it needs the timer and the OS refuses the timer's thread.
+    pub(super) fn watch(
+        self: &Arc<Self>,
+        key: &mut Option<Key>,
+        watcher: Watcher,
+    ) -> io::Result<Option<Watcher>> {
+        let mut state = self.state.lock();
+        if state.cause.is_some() {
+            return Ok(Some(watcher));
+        }
+        if let Some(deadline) = self.deadline
+            && state.alarm.is_none()
+            && !matches!(watcher, Watcher::Thread(_))
+            && sync::clock_runs()
+        {
+            let expiry = Arc::new(Expiry(Arc::downgrade(self)));
+            state.alarm = Some(pool::set_alarm(deadline, &expiry.into())?);
+        }
+        let _replaced = state.watchers.put(key, watcher);
+        drop(state);
+        Ok(None)
+    }
+
+    /// Takes a watcher off the list, unless the node's end has taken it.
+    pub(super) fn unwatch(&self, key: Key) -> Option<Watcher> {
+        self.state.lock().watchers.entries.remove(&key)
+    }
+
+    /// Leaves the timer and the parent, which it returns. Callbacks move to the parent, as only
+    /// that could still end this node.
+    fn unlink(&mut self) -> Option<Arc<Node>> {
+        let state = self.state.get_mut();
+        if let Some(alarm) = state.alarm.take() {
+            alarm.clear();
+        }
+        let (parent, key) = self.parent.take()?;
+        parent.state.lock().children.entries.remove(&key);
+        if !state.watchers.entries.is_empty() {
+            for callback in mem::take(&mut state.watchers.entries).into_values() {
+                // A node with a callback and a deadline is never dropped, so no timer is needed.
+                if let Ok(Some(due)) = parent.watch(&mut None, callback) {
+                    due.notify();
+                }
+            }
+        }
+        Some(parent)
+    }
+}
+
+/// A loop, where the derived drop would recurse.
+impl Drop for Node {
+    fn drop(&mut self) {
+        let mut next = self.unlink();
+        while let Some(mut node) = next.and_then(Arc::into_inner) {
+            next = node.unlink();
+        }
+    }
+}
+
+fn status_of(cause: &Cause) -> u8 {
+    match cause.kind {
+        ContextError::Canceled => CANCELED,
+        ContextError::DeadlineExceeded => EXPIRED,
+    }
+}
+
+/// The timer's entry for a node.
+struct Expiry(Weak<Node>);
+
+impl Wake for Expiry {
+    fn wake(self: Arc<Self>) {
+        if let Some(node) = self.0.upgrade() {
+            node.expire_if_due();
+        }
+    }
+}

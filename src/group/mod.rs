@@ -1,0 +1,328 @@
+//! [`Group`]: the public face of the gate and the outcome.
+
+pub(crate) mod gate;
+pub(crate) mod outcome;
+mod refused;
+pub(crate) mod shared;
+mod spawner;
+
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use self::gate::Gate;
+use self::outcome::Outcome;
+pub use self::refused::{Reason, Refused, TasksActive};
+use self::shared::{Patience, Shared};
+pub use self::spawner::Spawner;
+use crate::ambient::Origin;
+use crate::block;
+use crate::context::Context;
+use crate::sync;
+
+/// Tasks that run on threads and are waited for together: Go's `errgroup.Group`.
+///
+/// [`wait`](Self::wait) returns the first error, as the task returned it. Each task behaves as if
+/// it had a thread of its own, so it may block. Threads are reused, so thread-locals outlive a
+/// task and their destructors do not run at its end.
+///
+/// Dropping a group cancels its context and joins its tasks. It discards an error, but resumes a
+/// task's panic unless the thread is unwinding already. A group that one of its own tasks drops
+/// cannot join, and [detaches](Self::detach).
+///
+/// ```
+/// use errgroup::{Context, Group};
+/// use std::io;
+///
+/// let (group, ctx) = Group::<io::Error>::with_context(&Context::background());
+/// group.go(move || Err(ctx.wait().into())); // Runs until it is cancelled.
+/// group.go(|| std::fs::read("no such file").map(drop));
+/// assert_eq!(group.wait().unwrap_err().kind(), io::ErrorKind::NotFound);
+/// ```
+#[must_use = "dropping a group cancels and joins its tasks, and discards their error"]
+pub struct Group<E> {
+    pub(crate) shared: Arc<Shared<E>>,
+    /// Whether drop has nothing left to do.
+    closed: bool,
+}
+
+impl<E: Send + 'static> Group<E> {
+    /// A group with no limit and no context: a failure cancels nothing.
+    ///
+    /// ```
+    /// assert_eq!(errgroup::Group::<String>::new().wait(), Ok(()));
+    /// ```
+    pub fn new() -> Self {
+        Self::from_parts(None, Outcome::new(None))
+    }
+
+    /// A group, and a child of `parent` that its first error, a panic, its wait or its drop cancels.
+    ///
+    /// ```
+    /// let (group, ctx) = errgroup::Group::with_context(&errgroup::Context::background());
+    /// group.go(|| Err("boom"));
+    /// ctx.wait();
+    /// assert_eq!(ctx.cause().unwrap().to_string(), "boom");
+    /// ```
+    pub fn with_context(parent: &Context) -> (Self, Context)
+    where
+        E: fmt::Display + Sync,
+    {
+        let mut outcome = Outcome::new(None);
+        let ctx = outcome.derive_context(parent);
+        (Self::from_parts(None, outcome), ctx)
+    }
+
+    pub(crate) fn from_parts(limit: Option<usize>, outcome: Outcome<E>) -> Self {
+        Self { shared: Arc::new(Shared { gate: Gate::new(limit), outcome }), closed: false }
+    }
+
+    /// Starts `task`, blocking while the group is full. Blocked callers go in order of arrival.
+    ///
+    /// The task runs even after another has failed. [`go_until`](Self::go_until) stops early.
+    ///
+    /// # Panics
+    ///
+    /// If the pool has no thread and the OS refuses one, or if every slot is held by a task that is
+    /// blocked in this call: see [`Spawner::try_go`] for recursive work. The task is not run.
+    ///
+    /// ```
+    /// let group = errgroup::Group::new();
+    /// for text in ["1", "2", "x"] {
+    ///     group.go(move || text.parse::<u8>().map(drop));
+    /// }
+    /// assert!(group.wait().is_err());
+    /// ```
+    #[track_caller]
+    pub fn go<F>(&self, task: F)
+    where
+        F: FnOnce() -> Result<(), E> + Send + 'static,
+    {
+        let started = self.shared.go(Patience::Endless, Origin::here(None), task);
+        started.expect("only a call that consumes the group closes it");
+    }
+
+    /// Starts `task` if a slot is free and nobody is waiting for one. Never blocks.
+    ///
+    /// # Panics
+    ///
+    /// If the pool has no thread and the OS refuses one. The task is not run.
+    ///
+    /// ```
+    /// let (group, ctx) = errgroup::Group::with_context(&errgroup::Context::background());
+    /// group.set_limit(1);
+    /// assert!(group.try_go(move || Err(ctx.wait())).is_ok());
+    /// assert!(group.try_go(|| Ok(())).is_err());
+    /// ```
+    #[track_caller]
+    pub fn try_go<F>(&self, task: F) -> Result<(), Refused<F>>
+    where
+        F: FnOnce() -> Result<(), E> + Send + 'static,
+    {
+        self.shared.go(Patience::None, Origin::here(None), task)
+    }
+
+    /// As [`go`](Self::go), but refuses the task once `ctx` is done, even if a slot is free.
+    ///
+    /// # Panics
+    ///
+    /// If the pool has no thread and the OS refuses one. The task is not run.
+    ///
+    /// ```
+    /// let (group, ctx) = errgroup::Group::with_context(&errgroup::Context::background());
+    /// group.set_limit(4);
+    /// for n in 0_u64.. {
+    ///     if group.go_until(&ctx, move || if n == 9 { Err(n) } else { Ok(()) }).is_err() {
+    ///         break;
+    ///     }
+    /// }
+    /// assert_eq!(group.wait(), Err(9));
+    /// ```
+    #[track_caller]
+    pub fn go_until<F>(&self, ctx: &Context, task: F) -> Result<(), Refused<F>>
+    where
+        F: FnOnce() -> Result<(), E> + Send + 'static,
+    {
+        self.shared.go(Patience::Until(ctx), Origin::here(None), task)
+    }
+
+    /// A handle that starts tasks in this group, and can be moved into them.
+    ///
+    /// ```
+    /// let group = errgroup::Group::new();
+    /// let spawner = group.spawner();
+    /// std::thread::spawn(move || spawner.go(|| Err("boom")).unwrap()).join().unwrap();
+    /// assert_eq!(group.wait(), Err("boom"));
+    /// ```
+    #[must_use]
+    pub fn spawner(&self) -> Spawner<E> {
+        Spawner { shared: self.shared.clone(), name: None }
+    }
+
+    /// Lets at most `limit` tasks be active at once. `None` is no limit, and 0 admits nothing.
+    ///
+    /// # Panics
+    ///
+    /// If any task is active. The group stays usable, under its old limit.
+    ///
+    /// ```
+    /// let group = errgroup::Group::<String>::new();
+    /// group.set_limit(8);
+    /// group.set_limit(None);
+    /// ```
+    #[track_caller]
+    pub fn set_limit(&self, limit: impl Into<Option<usize>>) {
+        if let Err(error) = self.try_set_limit(limit) {
+            panic!("{error}");
+        }
+    }
+
+    /// As [`set_limit`](Self::set_limit), but returns an error instead of panicking.
+    ///
+    /// ```
+    /// assert!(errgroup::Group::<String>::new().try_set_limit(8).is_ok());
+    /// ```
+    pub fn try_set_limit(&self, limit: impl Into<Option<usize>>) -> Result<(), TasksActive> {
+        self.shared.gate.set_limit(limit.into()).map_err(TasksActive)
+    }
+
+    /// How many tasks have been admitted and have not ended.
+    ///
+    /// ```
+    /// let (group, ctx) = errgroup::Group::with_context(&errgroup::Context::background());
+    /// group.go(move || Err(ctx.wait()));
+    /// assert_eq!(group.active(), 1);
+    /// ```
+    #[must_use]
+    pub fn active(&self) -> usize {
+        self.shared.gate.active()
+    }
+
+    /// Cancels the group's context, if it has one. That is no error in itself.
+    ///
+    /// ```
+    /// let (group, ctx) = errgroup::Group::<String>::with_context(&errgroup::Context::background());
+    /// group.cancel();
+    /// assert!(ctx.is_done());
+    /// assert_eq!(group.wait(), Ok(()));
+    /// ```
+    pub fn cancel(&self) {
+        self.shared.outcome.cancel();
+    }
+
+    /// Waits until no task is active, closes the group, cancels its context, and returns the first
+    /// error.
+    ///
+    /// # Panics
+    ///
+    /// Resumes the first panic of a task, which outranks any error. Also panics where it would wait
+    /// for itself: in one of the group's tasks, or inside [`Cause::inspect`](crate::Cause::inspect)
+    /// of its error.
+    ///
+    /// ```
+    /// let group = errgroup::Group::new();
+    /// group.go(|| Ok(()));
+    /// group.go(|| Err("boom"));
+    /// assert_eq!(group.wait(), Err("boom"));
+    /// ```
+    #[track_caller]
+    pub fn wait(mut self) -> Result<(), E> {
+        self.join();
+        self.shared.outcome.take()
+    }
+
+    /// As [`wait`](Self::wait), but repeatable: the group stays open and its first error sticks.
+    ///
+    /// # Panics
+    ///
+    /// Resumes the first panic of a task; each later wait panics with a description of it. Also
+    /// panics in one of the group's own tasks.
+    ///
+    /// ```
+    /// let group = errgroup::Group::new();
+    /// group.go(|| Err("first"));
+    /// assert_eq!(group.wait_cloned(), Err("first"));
+    /// group.go(|| Err("second"));
+    /// assert_eq!(group.wait_cloned(), Err("first"));
+    /// ```
+    #[track_caller]
+    pub fn wait_cloned(&self) -> Result<(), E>
+    where
+        E: Clone,
+    {
+        self.shared.join(false);
+        self.shared.outcome.cloned()
+    }
+
+    /// Waits up to `timeout` for no task to be active, and says whether none is. Changes nothing.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// let (group, ctx) = errgroup::Group::with_context(&errgroup::Context::background());
+    /// group.go(move || Err(ctx.wait()));
+    /// assert!(!group.wait_timeout(Duration::from_millis(1)));
+    /// group.cancel();
+    /// assert!(group.wait_timeout(Duration::MAX));
+    /// ```
+    #[must_use]
+    pub fn wait_timeout(&self, timeout: Duration) -> bool {
+        let (end, mut idle) = (sync::now().checked_add(timeout), self.shared.gate.idle(false));
+        block::until(end, |cx| Pin::new(&mut idle).poll(cx)).is_some()
+    }
+
+    /// Closes the group and cancels its context, without joining. Its tasks run on, and what they
+    /// return is dropped.
+    ///
+    /// ```
+    /// let (group, ctx) = errgroup::Group::<String>::with_context(&errgroup::Context::background());
+    /// group.go(|| Ok(std::thread::sleep(std::time::Duration::from_secs(3600))));
+    /// group.detach();
+    /// assert!(ctx.is_done());
+    /// ```
+    pub fn detach(mut self) {
+        self.abandon();
+    }
+}
+
+impl<E> Group<E> {
+    /// Joins and closes. The caller goes on to take the outcome.
+    #[track_caller]
+    pub(crate) fn join(&mut self) {
+        self.shared.join(true);
+        self.closed = true;
+    }
+
+    fn abandon(&mut self) {
+        self.closed = true;
+        self.shared.gate.close();
+        self.shared.outcome.cancel();
+    }
+}
+
+impl<E> Drop for Group<E> {
+    fn drop(&mut self) {
+        if self.closed {
+            return;
+        }
+        if self.shared.is_own_task() {
+            return self.abandon();
+        }
+        self.shared.outcome.cancel();
+        self.shared.join(true);
+        self.shared.outcome.discard();
+    }
+}
+
+impl<E: Send + 'static> Default for Group<E> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<E> fmt::Debug for Group<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Group").field("active", &self.shared.gate.active()).finish_non_exhaustive()
+    }
+}

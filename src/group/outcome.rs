@@ -1,0 +1,228 @@
+//! A group's first error and first panic, and the cancellation that follows them.
+//!
+//! Invariants:
+//!
+//! 1. `first` is claimed once, under the lock, and the claim comes before the cancel that it
+//!    causes. So a task that fails on seeing that cancel finds it taken.
+//! 2. `report` returns before its task leaves the gate. So a wait that has seen the gate idle finds
+//!    every claim of the tasks it joined filled.
+//!
+//! Errors, payloads and the policy are user code: they are rendered, cloned, called and dropped
+//! with the lock released.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::{fmt, mem, panic};
+
+use crate::ambient::Origin;
+use crate::context::{Canceller, Cause, Context, ContextError};
+use crate::sync::Mutex;
+use crate::unwind::{self, Payload, contain};
+
+/// How a task ended badly.
+pub(crate) enum Failure<E> {
+    Error(E),
+    Panic(Payload),
+}
+
+/// A layer's say in what a failure does. It passes on what counts to `record` and `record_panic`.
+pub(crate) trait Policy<E>: Any + Send + Sync {
+    fn judge(&self, failure: Failure<E>, origin: &Origin, outcome: &Outcome<E>);
+}
+
+pub(crate) struct Outcome<E>(Mutex<State<E>>);
+
+/// `Cause::lend`, kept as a pointer because only `with_context` knows that `E` can be lent.
+type Lend<E> = fn(E) -> (Cause, Option<Payload>);
+
+struct State<E> {
+    context: Option<(Canceller, Lend<E>)>,
+    policy: Option<Arc<dyn Policy<E>>>,
+    first: First<E>,
+    /// How many errors came after the first.
+    later: usize,
+    /// The first panic: its description, and its payload until that is resumed.
+    panic: Option<(Cause, Option<Payload>)>,
+}
+
+enum First<E> {
+    None,
+    /// Claimed by a task that is rendering its message.
+    Claimed,
+    /// Behind a lock of its own, because `E` need not be `Sync` and `Clone` is user code.
+    Kept(Arc<Mutex<Option<E>>>),
+    Lent(Cause),
+}
+
+impl<E> Outcome<E> {
+    pub(crate) fn new(policy: Option<Arc<dyn Policy<E>>>) -> Self {
+        Self(Mutex::new(State { context: None, policy, first: First::None, later: 0, panic: None }))
+    }
+
+    /// Derives the context that a failure cancels.
+    pub(crate) fn derive_context(&mut self, parent: &Context) -> Context
+    where
+        E: fmt::Display + Send + Sync + 'static,
+    {
+        let (ctx, canceller) = parent.with_cancel();
+        self.0.get_mut().context = Some((canceller, Cause::lend));
+        ctx
+    }
+
+    pub(crate) fn cancel(&self) {
+        let context = self.0.lock().context.clone();
+        if let Some((canceller, _)) = context {
+            canceller.cancel();
+        }
+    }
+
+    /// Takes note of how a task ended. It never panics.
+    #[inline]
+    pub(crate) fn report(&self, ended: Result<Result<(), E>, Payload>, origin: &Origin)
+    where
+        E: 'static,
+    {
+        let failure = match ended {
+            Ok(Ok(())) => return,
+            Ok(Err(error)) => Failure::Error(error),
+            Err(payload) => Failure::Panic(payload),
+        };
+        let judged = unwind::catch(|| match (self.policy(), failure) {
+            (Some(policy), failure) => policy.judge(failure, origin, self),
+            (None, Failure::Error(error)) => drop(self.record(error, true, origin)),
+            (None, Failure::Panic(payload)) => self.record_panic(payload, origin),
+        });
+        if let Err(payload) = judged {
+            self.record_panic(payload, origin);
+        }
+    }
+
+    pub(crate) fn policy(&self) -> Option<Arc<dyn Policy<E>>> {
+        self.0.lock().policy.clone()
+    }
+
+    #[cfg(feature = "policy")]
+    pub(crate) fn later_errors(&self) -> usize {
+        self.0.lock().later
+    }
+
+    /// Keeps `error` if it is the first, and then cancels if told to. Otherwise hands it back.
+    pub(crate) fn record(&self, error: E, cancel: bool, origin: &Origin) -> Option<E> {
+        let mut state = self.0.lock();
+        if !matches!(state.first, First::None) {
+            state.later += 1;
+            return Some(error);
+        }
+        let Some((canceller, lend)) = state.context.as_ref().filter(|_| cancel).cloned() else {
+            state.first = First::Kept(Arc::new(Mutex::new(Some(error))));
+            return None;
+        };
+        state.first = First::Claimed; // Invariant 1.
+        drop(state);
+        let (cause, payload) = lend(error);
+        self.0.lock().first = First::Lent(cause.clone());
+        canceller.cancel_because(&cause);
+        if let Some(payload) = payload {
+            self.record_panic(payload, origin);
+        }
+        None
+    }
+
+    /// Keeps `payload` if it is the first, and cancels. It never panics.
+    pub(crate) fn record_panic(&self, payload: Payload, origin: &Origin) {
+        let message = format!("{origin} panicked: {}", unwind::message(&payload));
+        let mut payload = Some(payload);
+        let mut state = self.0.lock();
+        let first = || (Cause::new(message.clone(), ContextError::Canceled), payload.take());
+        let cause = state.panic.get_or_insert_with(first).0.clone();
+        let context = state.context.clone();
+        drop(state);
+        if let Some((canceller, _)) = context {
+            canceller.cancel_because(&cause);
+        }
+        if origin.name.is_some() {
+            // The panic hook knows only the thread's name.
+            contain(|| eprintln!("errgroup: {message}"));
+        }
+        contain(|| drop(payload));
+    }
+
+    /// After the last task: cancels, and empties the state, so that nothing of the user's is left
+    /// for a worker or a spawner to drop later.
+    fn finish(&self) -> State<E> {
+        let empty =
+            State { context: None, policy: None, first: First::None, later: 0, panic: None };
+        let state = mem::replace(&mut *self.0.lock(), empty);
+        if let Some((canceller, _)) = &state.context {
+            canceller.cancel();
+        }
+        state
+    }
+
+    /// After the last task: cancels, then resumes the first panic or moves the first error out.
+    #[track_caller]
+    pub(crate) fn take(&self) -> Result<(), E>
+    where
+        E: 'static,
+    {
+        let mut state = self.finish();
+        if let Some(panic) = state.panic.take() {
+            contain(|| drop(state));
+            resume(panic);
+        }
+        match state.first {
+            First::None | First::Claimed => Ok(()),
+            First::Kept(error) => error.lock().take().map_or(Ok(()), Err),
+            First::Lent(cause) => Err(cause.reclaim()),
+        }
+    }
+
+    /// As `take`, but leaves the error in place.
+    #[track_caller]
+    pub(crate) fn cloned(&self) -> Result<(), E>
+    where
+        E: Clone + 'static,
+    {
+        self.cancel();
+        let mut state = self.0.lock();
+        if let Some((cause, payload)) = &mut state.panic {
+            let panic = (cause.clone(), payload.take());
+            drop(state);
+            resume(panic);
+        }
+        let error = match &state.first {
+            First::None | First::Claimed => None,
+            First::Kept(error) => {
+                let error = error.clone();
+                drop(state);
+                error.lock().clone()
+            }
+            First::Lent(cause) => {
+                let cause = cause.clone();
+                drop(state);
+                cause.inspect(E::clone)
+            }
+        };
+        error.map_or(Ok(()), Err)
+    }
+
+    /// After the last task of a group that nobody waited for: resumes a panic that is still unseen.
+    pub(crate) fn discard(&self) {
+        let mut state = self.finish();
+        let payload = state.panic.take().and_then(|(_, payload)| payload);
+        contain(|| drop(state));
+        match payload {
+            Some(payload) if !std::thread::panicking() => panic::resume_unwind(payload),
+            payload => contain(|| drop(payload)),
+        }
+    }
+}
+
+/// A payload can be resumed only once. Later waits must not report success all the same.
+#[track_caller]
+fn resume((description, payload): (Cause, Option<Payload>)) -> ! {
+    match payload {
+        Some(payload) => panic::resume_unwind(payload),
+        None => panic!("errgroup: {description}"),
+    }
+}

@@ -1,0 +1,127 @@
+//! Spawning into a group from elsewhere.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::Refused;
+use super::shared::{Patience, Shared};
+use crate::ambient::Origin;
+use crate::context::Context;
+
+/// Starts tasks in a [`Group`](crate::Group) from its own tasks or from other threads.
+///
+/// It does not keep the group open. A task is either joined by the group's wait, or refused as
+/// [closed](crate::Reason::Closed) and handed back. While any task is active, the wait goes on and
+/// spawning works.
+///
+/// ```
+/// let group = errgroup::Group::new();
+/// let spawner = group.spawner();
+/// group.go(move || {
+///     spawner.go(|| Err("from the inner task")).expect("this task keeps the group open");
+///     Ok(())
+/// });
+/// assert_eq!(group.wait(), Err("from the inner task"));
+/// ```
+pub struct Spawner<E> {
+    pub(super) shared: Arc<Shared<E>>,
+    pub(super) name: Option<Arc<str>>,
+}
+
+impl<E: Send + 'static> Spawner<E> {
+    /// As [`Group::go`](crate::Group::go), but refuses the task if the group closes first.
+    ///
+    /// # Panics
+    ///
+    /// As [`Group::go`](crate::Group::go).
+    ///
+    /// ```
+    /// let group = errgroup::Group::<String>::new();
+    /// let spawner = group.spawner();
+    /// assert!(spawner.go(|| Ok(())).is_ok());
+    /// group.wait().unwrap();
+    /// assert!(spawner.go(|| Ok(())).is_err());
+    /// ```
+    #[track_caller]
+    pub fn go<F>(&self, task: F) -> Result<(), Refused<F>>
+    where
+        F: FnOnce() -> Result<(), E> + Send + 'static,
+    {
+        self.shared.go(Patience::Endless, Origin::here(self.name.clone()), task)
+    }
+
+    /// As [`Group::try_go`](crate::Group::try_go), but refuses the task if the group is closed.
+    ///
+    /// Recursive work under a limit cannot deadlock if it runs refused tasks in place:
+    ///
+    /// ```
+    /// use errgroup::{Group, Spawner};
+    ///
+    /// fn visit(spawner: &Spawner<String>, depth: u32) -> Result<(), String> {
+    ///     for _ in 0..depth {
+    ///         let inner = spawner.clone();
+    ///         let child = move || visit(&inner, depth - 1);
+    ///         spawner.try_go(child).or_else(|refused| refused.into_task()())?;
+    ///     }
+    ///     Ok(())
+    /// }
+    ///
+    /// let group = Group::new();
+    /// group.set_limit(2);
+    /// visit(&group.spawner(), 4).and(group.wait()).unwrap();
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// As [`Group::try_go`](crate::Group::try_go).
+    #[track_caller]
+    pub fn try_go<F>(&self, task: F) -> Result<(), Refused<F>>
+    where
+        F: FnOnce() -> Result<(), E> + Send + 'static,
+    {
+        self.shared.go(Patience::None, Origin::here(self.name.clone()), task)
+    }
+
+    /// As [`Group::go_until`](crate::Group::go_until), but refuses the task if the group closes first.
+    ///
+    /// # Panics
+    ///
+    /// As [`Group::go_until`](crate::Group::go_until).
+    ///
+    /// ```
+    /// let (group, ctx) = errgroup::Group::<String>::with_context(&errgroup::Context::background());
+    /// group.cancel();
+    /// assert!(group.spawner().go_until(&ctx, || Ok(())).is_err());
+    /// ```
+    #[track_caller]
+    pub fn go_until<F>(&self, ctx: &Context, task: F) -> Result<(), Refused<F>>
+    where
+        F: FnOnce() -> Result<(), E> + Send + 'static,
+    {
+        self.shared.go(Patience::Until(ctx), Origin::here(self.name.clone()), task)
+    }
+
+    /// A spawner whose tasks go by `name` in reports of panics and leaks.
+    ///
+    /// ```
+    /// let group = errgroup::Group::<String>::new();
+    /// group.spawner().named("compactor").go(|| Ok(())).unwrap();
+    /// group.wait().unwrap();
+    /// ```
+    #[must_use]
+    pub fn named(&self, name: impl Into<Arc<str>>) -> Self {
+        Self { shared: self.shared.clone(), name: Some(name.into()) }
+    }
+}
+
+impl<E> Clone for Spawner<E> {
+    fn clone(&self) -> Self {
+        Self { shared: self.shared.clone(), name: self.name.clone() }
+    }
+}
+
+impl<E> fmt::Debug for Spawner<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Spawner").field("name", &self.name).finish_non_exhaustive()
+    }
+}

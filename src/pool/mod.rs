@@ -1,0 +1,284 @@
+//! The elastic pool of reused threads.
+//!
+//! A worker is *busy* with a job, *searching* (starting, woken or spinning, and so about to look at
+//! the queue), or *idle* (parked, and listed in `idle`). Invariants, under the pool's lock:
+//!
+//! 1. While the queue is not empty, a worker is searching or the monitor has a tick to come. If the
+//!    OS refuses both threads, the queue waits for a busy worker or the next call.
+//! 2. While the queue is not empty, there is a worker.
+//! 3. Whoever takes a worker off `idle` counts it as searching and unparks it.
+//!
+//! Only a push, a pop and a tick can break invariant 1, and each calls `dispatch` before unlocking.
+//! A tick that finds the queue standing still recruits a worker, so a job never waits on a busy
+//! worker for good. Everything else here (`eager`, `streak`, the hint) decides only how soon.
+//!
+//! The lock order is pool, then monitor. Jobs and the handler run with no lock held.
+
+mod config;
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+use std::time::{Duration, Instant};
+
+use crossbeam_utils::CachePadded;
+
+pub use self::config::{PoolConfig, Stuck};
+use crate::park::Parker;
+use crate::sync::{self, Global, Guard, Hint, Mutex};
+use crate::task::Job;
+use crate::timer::{Alarm, Timer};
+use crate::unwind::contain;
+use crate::waitlist::{WaitList, Wakers};
+
+/// How often the monitor looks at a pool that has work.
+const TICK: Duration = Duration::from_micros(300);
+/// How often it looks at one that cannot grow.
+const SLOW_TICK: Duration = Duration::from_millis(10);
+/// How long a pool that cannot grow must stand still to count as stuck.
+const STUCK_AFTER: Duration = Duration::from_millis(500);
+/// A queue that has grown past this many jobs gives its memory back when it empties.
+const KEPT_CAPACITY: usize = 1024;
+/// How long a worker spins for the next job.
+const SPIN: Duration = Duration::from_micros(100);
+/// The flag of `queue_hint`.
+const QUEUED: u8 = 1;
+
+static POOL: Global<Pool> = Global::new(Pool::default);
+
+#[derive(Default)]
+struct Pool {
+    state: CachePadded<Mutex<State>>,
+    queue_hint: CachePadded<Hint>,
+    monitor: Arc<Timer>,
+    deadlines: Arc<Timer>,
+}
+
+#[derive(Default)]
+#[repr(C)] // What each job touches comes first, next to the lock.
+struct State {
+    queue: VecDeque<Job>,
+    searching: usize,
+    busy: usize,
+    /// Jobs finished since the last tick.
+    finished: usize,
+    /// Jobs taken since one last finished.
+    streak: usize,
+    /// Jobs seem to block, so each one taken recruits workers for the next.
+    eager: bool,
+    /// The monitor has a tick to come.
+    watched: bool,
+    /// The handler has been called since a worker last retired.
+    reported: bool,
+    /// The last to come is the first recruited, so that threads which are not needed retire.
+    idle: WaitList<Waker>,
+    /// Since when the pool has neither grown nor finished a job.
+    blocked_since: Option<Instant>,
+    config: PoolConfig,
+}
+
+/// Queues `job`. Hands it back if there is no worker and the OS refuses one.
+pub(crate) fn submit(job: Job) -> Result<(), (Job, io::Error)> {
+    if !sync::pooled() {
+        sync::spawn("", None, || contain(|| job.run()))
+            .expect("only `with_pool` can refuse a worker");
+        return Ok(());
+    }
+    let pool = &POOL.get();
+    let mut state = pool.state.lock();
+    let no_worker = state.busy == 0 && state.searching == 0 && state.idle.entries.is_empty();
+    if no_worker && let Err(error) = pool.start_worker(&mut state) {
+        return Err((job, error)); // Invariant 2.
+    }
+    state.queue.push_back(job);
+    if state.queue.len() == 1 {
+        pool.queue_hint.set(QUEUED);
+    }
+    pool.dispatch(state);
+    Ok(())
+}
+
+/// Says that the caller is about to sleep: its core is free, and it may be waiting for a queued job.
+pub(crate) fn hurry() {
+    if sync::pooled() {
+        let pool = &POOL.get();
+        let mut state = pool.state.lock();
+        state.eager |= state.queue.len() > state.searching;
+        pool.dispatch(state);
+    }
+}
+
+/// Wakes `waker` at `time`, on the deadline timer or, if the OS refuses its thread, on the monitor.
+pub(crate) fn set_alarm(time: Instant, waker: &Waker) -> io::Result<Alarm> {
+    let pool = &POOL.get();
+    let idle_timeout = pool.state.lock().config.idle_timeout;
+    let set = |timer: &Arc<Timer>, name| timer.set(time, waker.clone(), name, idle_timeout);
+    set(&pool.deadlines, "errgroup-timer").or_else(|_| set(&pool.monitor, "errgroup-watch"))
+}
+
+fn configure(config: PoolConfig) {
+    let pool = &POOL.get();
+    let mut state = pool.state.lock();
+    let _replaced = std::mem::replace(&mut state.config, config);
+    let idle = state.idle.entries.clone();
+    pool.dispatch(state);
+    // They go back to sleep under the new idle time.
+    idle.into_values().for_each(Waker::wake);
+}
+
+impl Pool {
+    /// Restores invariant 1, and unlocks.
+    #[inline]
+    fn dispatch(self: &Arc<Self>, state: Guard<'_, State>) {
+        // While jobs keep blocking, the number of searchers doubles with each round.
+        let wanted = if state.eager { state.streak.max(1) } else { 1 };
+        let lacking = state.queue.len().min(wanted).saturating_sub(state.searching);
+        // One core is left to the spawner, which calls `hurry` when it stops using it.
+        let core_is_free = || state.busy == 0 || state.busy + 1 < sync::cores();
+        if lacking > 0 && (state.eager || !state.watched || core_is_free()) {
+            self.recruit(state, lacking);
+        }
+    }
+
+    /// Wakes up to `count` idle workers, or else starts one. Has the monitor watch, and unlocks.
+    fn recruit(self: &Arc<Self>, mut state: Guard<'_, State>, count: usize) {
+        let (mut sleepers, count) = (Wakers::default(), count.min(state.idle.entries.len()));
+        sleepers.extend(
+            (0..count).filter_map(|_| state.idle.entries.pop_last()).map(|(_, waker)| waker),
+        );
+        state.searching += count; // Invariant 3.
+        let obstacle = if state.searching > 0 {
+            None
+        } else if state.busy >= state.config.max_threads {
+            Some(Stuck::Ceiling(state.config.max_threads))
+        } else {
+            self.start_worker(&mut state).err().map(Stuck::Refused)
+        };
+        self.watch(&mut state, if obstacle.is_some() { SLOW_TICK } else { TICK });
+        let report = state.note(obstacle);
+        drop(state);
+        sleepers.wake();
+        if let Some(report) = report {
+            contain(report);
+        }
+    }
+
+    fn start_worker(self: &Arc<Self>, state: &mut State) -> io::Result<()> {
+        let pool = self.clone();
+        sync::spawn(&state.config.thread_name, state.config.stack_size, move || pool.work())?;
+        state.searching += 1;
+        Ok(())
+    }
+
+    fn watch(self: &Arc<Self>, state: &mut State, delay: Duration) {
+        if !state.watched {
+            let (tick, idle_timeout) = (self.clone().into(), state.config.idle_timeout);
+            let alarm = self.monitor.set(sync::now() + delay, tick, "errgroup-watch", idle_timeout);
+            state.watched = alarm.is_ok();
+        }
+    }
+
+    /// A worker's life. It is counted as searching at the top of the loop.
+    fn work(self: &Arc<Self>) {
+        let parker = Arc::new(Parker::default());
+        let mut state = self.state.lock();
+        let mut may_spin = true;
+        loop {
+            if let Some(job) = state.queue.pop_front() {
+                state.searching -= 1;
+                state.busy += 1;
+                state.streak += 1;
+                if state.queue.is_empty() {
+                    self.queue_hint.set(0);
+                    state.queue.shrink_to(KEPT_CAPACITY);
+                }
+                self.dispatch(state);
+                contain(|| job.run());
+                state = self.state.lock();
+                state.busy -= 1;
+                state.searching += 1;
+                state.finished = state.finished.wrapping_add(1);
+                state.eager = false;
+                state.streak = 0;
+                may_spin = true;
+            } else if may_spin
+                && state.searching <= sync::cores()
+                && state.busy <= 4 * sync::cores()
+            {
+                drop(state);
+                self.queue_hint.spin(QUEUED, SPIN);
+                may_spin = false;
+                state = self.state.lock();
+            } else if let Some(recruited) = self.rest(state, &parker) {
+                state = recruited;
+            } else {
+                return;
+            }
+        }
+    }
+
+    /// Idles until recruited, or retires. The queue is empty.
+    fn rest<'a>(
+        &'a self,
+        mut state: Guard<'a, State>,
+        parker: &Arc<Parker>,
+    ) -> Option<Guard<'a, State>> {
+        state.searching -= 1;
+        let key = state.idle.new_key();
+        state.idle.entries.insert(key, parker.clone().into());
+        let since = sync::now();
+        loop {
+            let retirement = since.checked_add(state.config.idle_timeout);
+            drop(state);
+            parker.park(retirement);
+            state = self.state.lock();
+            if !state.idle.entries.contains_key(&key) {
+                return Some(state); // Invariant 3.
+            }
+            // Invariant 2: a queued job has a searching or a busy worker besides this one.
+            if retirement.is_some_and(|time| time <= sync::now()) {
+                state.idle.entries.remove(&key);
+                state.reported = false;
+                return None;
+            }
+        }
+    }
+}
+
+/// The monitor's tick.
+impl Wake for Pool {
+    fn wake(self: Arc<Self>) {
+        let mut state = self.state.lock();
+        let finished = std::mem::take(&mut state.finished);
+        state.watched = false;
+        if finished > 0 {
+            state.blocked_since = None;
+            self.watch(&mut state, TICK);
+        }
+        // Jobs this slow are blocked, or so long that another thread costs little beside them.
+        let slow = finished < 2 * sync::cores();
+        state.eager |= !state.queue.is_empty() && (slow || state.busy < sync::cores());
+        self.dispatch(state);
+    }
+}
+
+impl State {
+    /// Notes what stopped a recruitment, and returns the call of the handler if it is due.
+    fn note(&mut self, obstacle: Option<Stuck>) -> Option<impl FnOnce() + use<>> {
+        let Some(stuck) = obstacle else {
+            self.blocked_since = None;
+            return None;
+        };
+        self.eager = false;
+        let now = sync::now();
+        let waited = now - *self.blocked_since.get_or_insert(now);
+        // With no monitor, there may be no later chance to say it.
+        if self.reported || (self.watched && waited < STUCK_AFTER) {
+            return None;
+        }
+        self.reported = true;
+        let handler = self.config.on_stuck.clone();
+        Some(move || handler(&stuck))
+    }
+}
