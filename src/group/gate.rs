@@ -13,6 +13,7 @@
 //! edges from a task's end to the next admission and to the return of a wait. Wakers are user
 //! code, so they are cloned, woken and dropped with the lock released.
 
+use std::fmt;
 use std::pin::Pin;
 use std::task::{self, Poll, Waker};
 use std::time::Duration;
@@ -127,6 +128,17 @@ impl Gate {
 
     pub(crate) fn active(&self) -> usize {
         self.state.lock().active
+    }
+
+    /// The `Debug` form of whatever is built on this gate.
+    pub(crate) fn describe(&self, name: &str, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let state = self.state.lock();
+        let (active, waiting) = (state.active, state.line.entries.len());
+        drop(state);
+        f.debug_struct(name)
+            .field("active", &active)
+            .field("waiting", &waiting)
+            .finish_non_exhaustive()
     }
 
     /// Changes the limit if nothing is active, and otherwise says how much is.

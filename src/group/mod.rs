@@ -323,6 +323,6 @@ impl<E: Send + 'static> Default for Group<E> {
 
 impl<E> fmt::Debug for Group<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Group").field("active", &self.shared.gate.active()).finish_non_exhaustive()
+        self.shared.gate.describe("Group", f)
     }
 }
