@@ -1,0 +1,62 @@
+//! Random sequences of operations, held against the sequential models of `tests/reference`.
+
+#[path = "../../reference/mod.rs"]
+pub mod reference;
+pub mod strategies;
+
+use errgroup::Group;
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed, TestRunner};
+
+use self::reference::group::{self, Failed};
+use self::reference::tree;
+use crate::support::watched;
+
+/// Runs `test` on `cases` seeded values, and shrinks one that fails.
+pub fn check<S: Strategy + 'static>(cases: u32, strategy: fn() -> S, test: fn(S::Value)) {
+    reference::panics::excuse_predicted();
+    watched(move || {
+        let config = Config {
+            cases,
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            max_shrink_time: 5_000,
+            ..Config::default()
+        };
+        let outcome = TestRunner::new(config).run(&strategy(), |value| {
+            test(value);
+            Ok(())
+        });
+        outcome.unwrap_or_else(|failure| panic!("{failure}"));
+    });
+}
+
+fn run_group((with_context, ops): strategies::Sequence) {
+    group::run::<Group<Failed>>(with_context, &ops);
+}
+
+/// Checks: ERR-1, ERR-2, ERR-4, ERR-6, ERR-7, ERR-8, PANIC-1, PANIC-2, PANIC-3, RUN-5, MEM-6.
+/// Checks: WAIT-1, WAIT-4, WAIT-5, WAIT-9.
+#[test]
+fn errors_follow_the_model() {
+    check(200, strategies::errors, run_group);
+}
+
+/// Checks: LIM-1, LIM-2, LIM-3, LIM-4, LIM-5, LIM-6, LIM-7, LIM-8, LIM-9, RUN-1, RUN-2, RUN-6.
+#[test]
+fn limits_follow_the_model() {
+    check(200, strategies::limits, run_group);
+}
+
+/// Checks: WAIT-1, WAIT-3, WAIT-4, WAIT-6, WAIT-7, WAIT-8, LIM-4, LIM-5, ERR-2, PANIC-3.
+#[test]
+fn whole_lives_of_groups_follow_the_model() {
+    check(200, strategies::lives, run_group);
+}
+
+/// Checks: CTX-1, CTX-2, CTX-3, CTX-4, CTX-5, CTX-6, CTX-7, CTX-8, CTX-9, CTX-10, CTX-11, CTX-12.
+/// Checks: RES-3.
+#[test]
+fn context_trees_follow_the_model() {
+    check(1_000, strategies::trees, |ops| tree::run(&ops));
+}
