@@ -1,0 +1,53 @@
+//! Sequences of operations on a group, held against the reference model.
+#![no_main]
+
+use arbitrary::{Result, Unstructured};
+use errgroup::Group;
+use reference::group::{self, Close, Ending, Failed, Op, Spawn};
+
+/// Mostly small enough to be reached.
+fn limit(input: &mut Unstructured) -> Result<Option<usize>> {
+    Ok(match input.int_in_range(0..=7)? {
+        5 => None,
+        6 => Some(usize::MAX),
+        7 => Some(input.arbitrary()?),
+        small => Some(small),
+    })
+}
+
+fn ending(input: &mut Unstructured) -> Result<Ending> {
+    input.choose(&[Ending::Succeed, Ending::Fail, Ending::Panic]).copied()
+}
+
+fn op(input: &mut Unstructured) -> Result<Op> {
+    Ok(match input.int_in_range(0..=19_u8)? {
+        0..=2 => Op::SetLimit(limit(input)?),
+        3 => Op::TrySetLimit(limit(input)?),
+        4..=6 => Op::Spawn(Spawn::Go),
+        7 => Op::Spawn(Spawn::TryGo),
+        8 => Op::Spawn(Spawn::UntilDone),
+        9 => Op::Spawn(Spawn::UntilStopped),
+        10..=13 => Op::End(input.arbitrary()?, ending(input)?),
+        14 => Op::Cancel,
+        15 => Op::CancelParent,
+        16 => Op::Stop,
+        17 => Op::WaitCloned(ending(input)?),
+        18 => Op::WaitTimeout,
+        _ => Op::Close(*input.choose(&[Close::Wait, Close::Drop, Close::Detach])?, ending(input)?),
+    })
+}
+
+/// Checks: LIM-1, LIM-2, LIM-3, LIM-4, LIM-5, LIM-6, LIM-7, LIM-8, LIM-9, RUN-1, RUN-5, RUN-6.
+/// Checks: ERR-1, ERR-2, ERR-4, ERR-6, ERR-7, ERR-8, PANIC-2, PANIC-3, WAIT-1, WAIT-3, WAIT-4.
+fn set_limit(mut input: Unstructured) -> Result<()> {
+    let (with_context, mut ops) = (input.arbitrary()?, Vec::new());
+    while !input.is_empty() {
+        ops.push(op(&mut input)?);
+    }
+    group::run::<Group<Failed>>(with_context, &ops);
+    Ok(())
+}
+
+libfuzzer_sys::fuzz_target!(init: reference::panics::excuse_predicted(), |bytes: &[u8]| {
+    set_limit(Unstructured::new(bytes)).expect("any bytes make a sequence");
+});
