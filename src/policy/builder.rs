@@ -54,7 +54,7 @@ impl<E: Send + 'static> Builder<E> {
     ///
     /// Calls come one at a time, before the task counts as ended. A dropped error cancels nothing.
     /// The error of a scope's body is not filtered, as dropping it would leave nothing to return.
-    /// A panic in the filter is resumed by the wait.
+    /// A panic in the filter is resumed by the wait. A second filter replaces the first.
     ///
     /// ```
     /// let group = errgroup::Builder::new().filter(|code: u16| (code >= 500).then_some(500)).group();
@@ -69,7 +69,8 @@ impl<E: Send + 'static> Builder<E> {
 
     /// Turns the panic of a task, or of a scope's body, into an error like any other.
     ///
-    /// The panic hook still runs.
+    /// The panic hook still runs. A panic while an error is being handled (in `convert`, the
+    /// filter, or the error's `Display` or `Drop`) is not caught.
     ///
     /// ```
     /// let group = errgroup::Builder::new().catch_panics(|panic| panic.message().to_owned()).group();

@@ -10,6 +10,9 @@ use super::Errors;
 /// The search is depth-first and starts with `error` itself. It follows [`source`](Error::source),
 /// the members of a [boxed](Errors::boxed) [`Errors`], and the error inside an [`io::Error`].
 ///
+/// A wrapper whose `source` skips the error that it holds hides that error. An `Arc` does, and so
+/// does a boxed `anyhow::Error`: dereference those, and search what they hold.
+///
 /// ```
 /// use errgroup::{ContextError, Errors, find_error};
 /// use std::io;

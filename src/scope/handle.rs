@@ -47,7 +47,7 @@ impl<T> Handle<T> {
     /// Waits for the task, and returns its value.
     ///
     /// If the task failed, its error or panic has gone to the scope by then, so it comes before
-    /// any error that the caller goes on to return.
+    /// any error that the caller goes on to return. The task may keep its slot a moment longer.
     ///
     /// ```
     /// use std::io;
@@ -72,7 +72,10 @@ impl<T> fmt::Debug for Handle<T> {
     }
 }
 
-/// A [`Handle`]'s task returned an error or panicked. The scope has the error or the panic itself.
+/// A [`Handle`]'s task returned an error or panicked.
+///
+/// The error or the panic itself has gone to the scope, whose [filter](crate::Builder::filter) may
+/// have dropped it.
 ///
 /// ```
 /// let ctx = errgroup::Context::background();

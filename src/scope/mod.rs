@@ -11,7 +11,7 @@ use crate::ambient::Origin;
 use crate::context::Context;
 use crate::group::outcome::{Failure, Outcome};
 use crate::group::shared::{Patience, Shared};
-use crate::group::{Group, Refused, TasksActive};
+use crate::group::{Refused, TasksActive};
 use crate::policy::{Builder, Errors, rules};
 use crate::task::{self, Body};
 use crate::unwind;
@@ -21,6 +21,9 @@ use crate::unwind;
 /// The first error, the body's or a task's, cancels the scope's context and is returned. Every task
 /// has ended, and all that it owned has been dropped, before this returns or unwinds.
 /// [`Builder::scope`] takes options.
+///
+/// A parent that is done is no error in itself: the body and its tasks run, and see it in their
+/// context.
 ///
 /// # Panics
 ///
@@ -68,7 +71,7 @@ impl<E: Display + Send + Sync + 'static> Builder<E> {
         self.run(parent, body, Outcome::take)
     }
 
-    /// As [`scope`](Self::scope), but returns errors as [`Group::wait_all`] does.
+    /// As [`scope`](Self::scope), but returns errors as [`Group::wait_all`](crate::Group::wait_all) does.
     ///
     /// # Panics
     ///
@@ -98,17 +101,20 @@ impl<E: Display + Send + Sync + 'static> Builder<E> {
         body: impl for<'scope> FnOnce(&'scope Scope<'scope, 'env, E>) -> Result<T, E>,
         take: fn(&Outcome<E>) -> Result<(), X>,
     ) -> Result<T, X> {
-        let (group, ctx) = self.group_with_context(parent);
+        let (mut group, ctx) = self.group_with_context(parent);
         let shared = group.shared.clone();
         let scope = Scope { shared: &shared, ctx: &ctx, name: None, lifetimes: PhantomData };
-        // Bound after all that tasks borrow from this frame: were it to unwind, drop would join first.
-        let mut group: Group<E> = group;
         let origin = Origin::here(None);
-        let value = unwind::catch(|| body(&scope))
-            .map_err(Failure::Panic)
-            .and_then(|returned| returned.map_err(Failure::Error))
-            .map_err(|failure| rules::report_unfiltered(failure, &origin, &shared.outcome));
-        group.join();
+        let joined = unwind::catch(|| {
+            let value = unwind::catch(|| body(&scope))
+                .map_err(Failure::Panic)
+                .and_then(|returned| returned.map_err(Failure::Error))
+                .map_err(|failure| rules::report_unfiltered(failure, &origin, &shared.outcome));
+            group.join();
+            value
+        });
+        // Only a fault in this crate gets here. Unwinding would free what running tasks borrow.
+        let Ok(value) = joined else { std::process::abort() };
         match unwind::catch(|| take(&shared.outcome)) {
             Ok(taken) => taken.map(|()| value.expect("the body's failure was recorded")),
             Err(payload) => {
@@ -131,7 +137,9 @@ impl<E: Display + Send + Sync + 'static> Builder<E> {
 /// });
 /// assert_eq!(result, Err("from the inner task"));
 /// ```
-pub struct Scope<'scope, 'env: 'scope, E> {
+// Without `E: 'static` here, an error type that holds a lifetime, such as `Box<dyn Error>`, makes
+// the compiler ask for `'static` of all that the tasks borrow.
+pub struct Scope<'scope, 'env: 'scope, E: 'static> {
     shared: &'scope Arc<Shared<E>>,
     ctx: &'scope Context,
     name: Option<Arc<str>>,
@@ -140,11 +148,11 @@ pub struct Scope<'scope, 'env: 'scope, E> {
 }
 
 impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
-    /// Starts `task` with the scope's context, as [`Group::go`] does.
+    /// Starts `task` with the scope's context, as [`Group::go`](crate::Group::go) does.
     ///
     /// # Panics
     ///
-    /// As [`Group::go`].
+    /// As [`Group::go`](crate::Group::go).
     ///
     /// ```
     /// let mut ran = false;
@@ -163,7 +171,7 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
         self.start(Patience::Endless, task).expect("a scope is open while it can be reached");
     }
 
-    /// As [`Group::try_go`]. Recursive work under a limit cannot deadlock if it runs refused tasks
+    /// As [`Group::try_go`](crate::Group::try_go). Recursive work under a limit cannot deadlock if it runs refused tasks
     /// in place:
     ///
     /// ```
@@ -181,7 +189,7 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     ///
     /// # Panics
     ///
-    /// As [`Group::try_go`].
+    /// As [`Group::try_go`](crate::Group::try_go).
     #[track_caller]
     pub fn try_go<F>(&self, task: F) -> Result<(), Refused<F>>
     where
@@ -190,11 +198,11 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
         self.start(Patience::None, task)
     }
 
-    /// As [`Group::go_until`].
+    /// As [`Group::go_until`](crate::Group::go_until).
     ///
     /// # Panics
     ///
-    /// As [`Group::go_until`].
+    /// As [`Group::go_until`](crate::Group::go_until).
     ///
     /// ```
     /// let result = errgroup::scope(&errgroup::Context::background(), |s| {
@@ -216,7 +224,7 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     ///
     /// # Panics
     ///
-    /// As [`Group::go`].
+    /// As [`Group::go`](crate::Group::go).
     ///
     /// ```
     /// let words = ["one", "three"];
@@ -259,10 +267,11 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
         // SAFETY: the two types differ only in a lifetime, so what must hold is that `body` is gone
         // before `'scope` ends.
         // 1. `body` holds a slot of the gate, taken above. `launch` releases it only after `body`
-        //    has been called or dropped, even if that panics, and keeps nothing else of `'scope`.
-        // 2. `Builder::run` makes the only gate that a `Scope` refers to, and neither returns nor
-        //    unwinds before it has seen that gate idle and closed it, under the gate's lock. The
-        //    user never holds the `Group`, so cannot detach or forget it.
+        //    has been called or dropped, even if that panics. All that outlasts the call (an error,
+        //    a payload, the worker's own `Arc` of the gate) is `'static`.
+        // 2. `Builder::run` makes the only gate that a `Scope` refers to. It aborts rather than go
+        //    on before it has seen that gate idle and closed it, in one step under the gate's lock.
+        //    So no slot is held then, and none is taken later.
         // 3. `'scope` lasts past that point: the body must accept any `'scope` within `'env`, and
         //    `Scope` is invariant in it.
         let body = unsafe { std::mem::transmute::<Body<'scope>, Body<'static>>(body) };
@@ -285,7 +294,7 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
         Self { name: Some(name.into()), ..*self }
     }
 
-    /// As [`Group::set_limit`]. The body holds no slot.
+    /// As [`Group::set_limit`](crate::Group::set_limit). The body holds no slot.
     ///
     /// # Panics
     ///
@@ -334,6 +343,6 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
 
 impl<E> fmt::Debug for Scope<'_, '_, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Scope").field("active", &self.shared.gate.active()).finish_non_exhaustive()
+        self.shared.gate.describe("Scope", f)
     }
 }
