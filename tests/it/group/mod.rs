@@ -1,0 +1,11 @@
+//! Groups, on real threads.
+
+mod errors;
+pub mod fixtures;
+mod formatting;
+mod limit;
+mod memory_order;
+mod panics;
+mod running;
+mod user_code;
+mod waiting;
