@@ -7,8 +7,8 @@ use std::{fmt, io, thread};
 
 use errgroup::{Context, ContextError, Group};
 
-use super::fixtures::{Pause, Text, assert_blocked, cause, hold, on_display, on_drop, settle};
 use super::fixtures::{DAY, watch, with_context};
+use super::fixtures::{Pause, Text, assert_blocked, cause, hold, on_display, on_drop, settle};
 use crate::support::{until, watched};
 
 #[derive(Debug, PartialEq)]
@@ -104,7 +104,8 @@ fn wait_returns_the_very_value() {
             let error = String::from("boom");
             let address = error.as_ptr();
             group.go(move || Err(error));
-            assert_eq!(group.wait().unwrap_err().as_ptr(), address);
+            let returned = group.wait().unwrap_err();
+            assert_eq!(returned.as_ptr(), address);
         }
     });
 }

@@ -19,7 +19,10 @@ fn a_group_shows_its_tasks_and_its_line() {
         assert_eq!(format!("{group:?}"), "Group { active: 2, waiting: 1, .. }");
         assert_eq!(format!("{:?}", group.try_set_limit(1)), "Err(TasksActive(2))");
         assert_eq!(format!("{:?}", group.spawner()), "Spawner { name: None, .. }");
-        assert_eq!(format!("{:?}", group.spawner().named("a")), r#"Spawner { name: Some("a"), .. }"#);
+        assert_eq!(
+            format!("{:?}", group.spawner().named("a")),
+            r#"Spawner { name: Some("a"), .. }"#
+        );
         held.iter().for_each(|task| task.open());
         blocked.join().unwrap().unwrap();
     });

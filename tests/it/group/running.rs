@@ -10,7 +10,7 @@ use std::time::Duration;
 use errgroup::{After, CancelGuard, Canceller, Cause, Context, ContextError, Done};
 use errgroup::{Group, PoolConfig, Reason, Refused, Spawner, TasksActive};
 
-use super::fixtures::{MOMENT, OnDrop, on_drop, Text, hold, limited, settle, with_context};
+use super::fixtures::{MOMENT, OnDrop, Text, hold, limited, on_drop, settle, with_context};
 use crate::support::{isolated, until, watched};
 
 /// Checks: RUN-1, RUN-7, LIM-1.

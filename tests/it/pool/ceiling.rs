@@ -1,0 +1,198 @@
+//! A pool at its ceiling, and its report of being stuck.
+
+use std::cell::Cell;
+use std::collections::HashSet;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use errgroup::{Context, Group, PoolConfig};
+
+use super::{HALF_A_SECOND, on_the_pool, rendezvous, reporting};
+use crate::group::fixtures::{MOMENT, Pause, Text, hold, on_drop, settle};
+use crate::support::{Latch, isolated, until};
+
+/// Checks: LIVE-3, LIVE-7.
+#[test]
+fn the_ceiling_is_reached_and_never_passed() {
+    isolated(|| {
+        PoolConfig::new().max_threads(3).idle_timeout(Duration::MAX).install();
+        assert_eq!(rendezvous(3).wait(), Ok(()));
+        let (group, end, (sender, started)) =
+            (Group::<Text>::new(), Latch::default(), mpsc::channel());
+        for _ in 0..30 {
+            let (sender, end) = (sender.clone(), end.clone());
+            group.go(move || {
+                sender.send(thread::current().id()).unwrap();
+                end.wait();
+                Ok(())
+            });
+        }
+        drop(sender);
+        let first: HashSet<_> = started.iter().take(3).collect();
+        assert!(!group.wait_timeout(5 * MOMENT) && started.try_recv().is_err());
+        end.open();
+        assert_eq!(started.iter().filter(|thread| first.contains(thread)).count(), 27);
+        assert_eq!(group.wait(), Ok(()));
+    });
+}
+
+/// Checks: LIVE-3, LIVE-7.
+#[test]
+fn raising_the_ceiling_starts_the_queued_tasks() {
+    isolated(|| {
+        PoolConfig::new().max_threads(2).install();
+        let group = rendezvous(5);
+        assert!(!group.wait_timeout(MOMENT));
+        PoolConfig::new().max_threads(5).install();
+        assert_eq!(group.wait(), Ok(()));
+    });
+}
+
+/// Checks: LIVE-4.
+#[test]
+fn a_stuck_pool_says_so_once_after_half_a_second_and_again_after_a_retirement() {
+    thread_local!(static ALIVE: Cell<Option<mpsc::Sender<()>>> = const { Cell::new(None) });
+    isolated(|| {
+        let (config, reports) = reporting(PoolConfig::new().max_threads(2).idle_timeout(MOMENT));
+        config.install();
+        for round in 0..2 {
+            let (group, start) = (Group::<Text>::new(), Instant::now());
+            let held = [(); 3].map(|()| hold(&group, Ok(())));
+            let (time, cause) = reports.recv().unwrap();
+            assert!(time - start >= HALF_A_SECOND);
+            assert_eq!(cause, "Ceiling(2)");
+            if round == 0 {
+                group.go(|| Ok(()));
+                assert!(!group.wait_timeout(HALF_A_SECOND + 5 * MOMENT));
+            }
+            held.iter().for_each(Latch::open);
+            assert_eq!((group.wait(), reports.try_iter().count()), (Ok(()), 0));
+
+            let (sender, retired) = mpsc::channel::<()>();
+            on_the_pool(|| ALIVE.set(Some(sender)));
+            retired.recv().unwrap_err();
+        }
+    });
+}
+
+/// Checks: LIVE-4.
+#[test]
+fn a_full_pool_with_nothing_queued_is_not_stuck() {
+    isolated(|| {
+        let (config, reports) = reporting(PoolConfig::new().max_threads(1));
+        config.install();
+        let group = Group::<Text>::new();
+        let held = hold(&group, Ok(()));
+        assert!(!group.wait_timeout(MOMENT));
+        assert_eq!(
+            reports.recv_timeout(HALF_A_SECOND + 10 * MOMENT),
+            Err(RecvTimeoutError::Timeout)
+        );
+        held.open();
+    });
+}
+
+/// Checks: LIVE-4.
+#[test]
+fn a_full_pool_that_keeps_finishing_tasks_is_not_stuck() {
+    isolated(|| {
+        let (config, reports) = reporting(PoolConfig::new().max_threads(1));
+        config.install();
+        let (group, (sender, ends)) = (Group::<Text>::new(), mpsc::channel());
+        sender.send(Instant::now()).unwrap();
+        for _ in 0..30 {
+            let sender = sender.clone();
+            group.go(move || {
+                thread::sleep(3 * MOMENT);
+                sender.send(Instant::now()).map_err(|_| "closed")
+            });
+        }
+        assert_eq!(group.wait(), Ok(()));
+        // On an overloaded machine the pool may truly have stood still.
+        let ends: Vec<_> = ends.try_iter().collect();
+        let stood_still = ends.windows(2).any(|pair| pair[1] - pair[0] > HALF_A_SECOND / 2);
+        assert!(stood_still || reports.try_recv().is_err());
+    });
+}
+
+/// Checks: LIVE-4.
+#[test]
+fn the_default_handler_prints_one_line_with_the_way_out() {
+    let Some(output) = isolated(|| {
+        PoolConfig::new().max_threads(1).install();
+        let group = Group::<Text>::new();
+        let held = [(); 2].map(|()| hold(&group, Ok(())));
+        // Each wait has this thread look at the pool, so the report needs no other to get a CPU.
+        for time in [MOMENT, HALF_A_SECOND, HALF_A_SECOND / 2, MOMENT] {
+            assert!(!group.wait_timeout(time));
+        }
+        held.iter().for_each(Latch::open);
+    }) else {
+        return;
+    };
+    assert_eq!(
+        String::from_utf8(output.stderr).unwrap(),
+        "errgroup: tasks are waiting for a thread, because the pool is at its ceiling of 1; \
+         limit the group or raise PoolConfig::max_threads\n"
+    );
+}
+
+/// Checks: PANIC-5, PANIC-6, LIVE-4, LIVE-7.
+#[test]
+fn the_handler_may_call_back_in_block_and_panic() {
+    isolated(|| {
+        let (group, pause) = (Group::<Text>::new(), Pause::default());
+        let (spawner, point) = (group.spawner(), pause.point());
+        let handler = move |_: &_| {
+            PoolConfig::new().max_threads(2).install();
+            spawner.go(|| Err("from the handler")).unwrap();
+            point();
+            panic!("in the handler");
+        };
+        PoolConfig::new().max_threads(1).on_stuck(handler).install();
+        let held = [(); 2].map(|()| hold(&group, Ok(())));
+        pause.reached.wait();
+        held.iter().for_each(Latch::open);
+        settle(&group);
+        pause.resume.open();
+        assert_eq!(group.wait(), Err("from the handler"));
+
+        // Only the monitor can start these.
+        PoolConfig::new().install();
+        let group = rendezvous(20);
+        until(|| group.active() == 0);
+    });
+}
+
+/// Checks: PANIC-6, LIVE-7.
+#[test]
+fn the_drop_of_a_replaced_handler_may_call_back_in() {
+    isolated(|| {
+        let (sender, answer) = mpsc::channel();
+        let captured = on_drop(move || sender.send(on_the_pool(|| 7)).unwrap());
+        let handler = move |_: &_| {
+            let _owned = &captured;
+        };
+        PoolConfig::new().on_stuck(handler).install();
+        PoolConfig::new().install();
+        assert_eq!(answer.try_recv(), Ok(7));
+    });
+}
+
+/// Checks: CTX-11, LIVE-3.
+#[test]
+fn a_callback_queues_at_the_ceiling_like_a_task() {
+    isolated(|| {
+        PoolConfig::new().max_threads(1).idle_timeout(Duration::MAX).install();
+        let worker = on_the_pool(|| thread::current().id());
+        let (group, (sender, ran)) = (Group::<Text>::new(), mpsc::channel());
+        let held = hold(&group, Ok(()));
+        let (ctx, canceller) = Context::background().with_cancel();
+        ctx.after(move || sender.send(thread::current().id()).unwrap());
+        canceller.cancel();
+        assert_eq!(ran.recv_timeout(MOMENT), Err(RecvTimeoutError::Timeout));
+        held.open();
+        assert_eq!(ran.recv(), Ok(worker));
+    });
+}
