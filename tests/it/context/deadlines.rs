@@ -19,7 +19,8 @@ fn outlast(ctx: &Context) {
 
 /// The latest time that the clock can hold, to the second.
 fn end_of_time() -> Instant {
-    let step = |time: Instant, bit| time.checked_add(Duration::from_secs(1 << bit)).unwrap_or(time);
+    let step =
+        |time: Instant, bit: u32| time.checked_add(Duration::from_secs(1 << bit)).unwrap_or(time);
     (0..64).rev().fold(Instant::now(), step)
 }
 
@@ -72,11 +73,12 @@ fn an_expiry_goes_down_and_not_up() {
 fn a_passed_deadline_shows_to_any_observer_while_the_timer_is_held_up() {
     isolated(|| {
         let timer = Pause::default();
-        let blocker = Context::background().with_timeout(MOMENT);
-        let mut done = blocker.done();
-        if poll(&mut done, &on_wake(timer.point())).is_pending() {
-            timer.reached.wait();
-        }
+        let mut blocker = None;
+        until(|| {
+            let done = blocker.insert(Context::background().with_timeout(MOMENT).done());
+            poll(done, &on_wake(timer.point())).is_pending()
+        });
+        timer.reached.wait();
         let observers: [fn(&Context) -> bool; 6] = [
             Context::is_done,
             |ctx| ctx.check() == Err(DeadlineExceeded),

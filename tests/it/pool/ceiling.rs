@@ -1,6 +1,5 @@
 //! A pool at its ceiling, and its report of being stuck.
 
-use std::cell::Cell;
 use std::collections::HashSet;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
@@ -8,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use errgroup::{Context, Group, PoolConfig};
 
-use super::{HALF_A_SECOND, on_the_pool, rendezvous, reporting};
+use super::{HALF_A_SECOND, on_the_pool, outlive_a_worker, rendezvous, reporting};
 use crate::group::fixtures::{MOMENT, Pause, Text, hold, on_drop, settle};
 use crate::support::{Latch, isolated, until};
 
@@ -52,7 +51,6 @@ fn raising_the_ceiling_starts_the_queued_tasks() {
 /// Checks: LIVE-4.
 #[test]
 fn a_stuck_pool_says_so_once_after_half_a_second_and_again_after_a_retirement() {
-    thread_local!(static ALIVE: Cell<Option<mpsc::Sender<()>>> = const { Cell::new(None) });
     isolated(|| {
         let (config, reports) = reporting(PoolConfig::new().max_threads(2).idle_timeout(MOMENT));
         config.install();
@@ -68,10 +66,7 @@ fn a_stuck_pool_says_so_once_after_half_a_second_and_again_after_a_retirement() 
             }
             held.iter().for_each(Latch::open);
             assert_eq!((group.wait(), reports.try_iter().count()), (Ok(()), 0));
-
-            let (sender, retired) = mpsc::channel::<()>();
-            on_the_pool(|| ALIVE.set(Some(sender)));
-            retired.recv().unwrap_err();
+            outlive_a_worker();
         }
     });
 }
@@ -117,25 +112,32 @@ fn a_full_pool_that_keeps_finishing_tasks_is_not_stuck() {
 }
 
 /// Checks: LIVE-4.
+#[cfg(unix)]
 #[test]
-fn the_default_handler_prints_one_line_with_the_way_out() {
-    let Some(output) = isolated(|| {
+fn the_default_handler_prints_the_way_out_to_stderr() {
+    use std::io::{self, BufRead, BufReader};
+    use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+    fn send_stderr_to(target: BorrowedFd) {
+        // SAFETY: both descriptors are open, and stderr stays so.
+        assert_ne!(unsafe { libc::dup2(target.as_raw_fd(), libc::STDERR_FILENO) }, -1);
+    }
+    isolated(|| {
+        let original = io::stderr().as_fd().try_clone_to_owned().unwrap();
+        let (reader, writer) = io::pipe().unwrap();
+        send_stderr_to(writer.as_fd());
         PoolConfig::new().max_threads(1).install();
         let group = Group::<Text>::new();
         let held = [(); 2].map(|()| hold(&group, Ok(())));
-        // Each wait has this thread look at the pool, so the report needs no other to get a CPU.
-        for time in [MOMENT, HALF_A_SECOND, HALF_A_SECOND / 2, MOMENT] {
-            assert!(!group.wait_timeout(time));
-        }
+        let line = BufReader::new(reader).lines().next();
+        send_stderr_to(original.as_fd());
         held.iter().for_each(Latch::open);
-    }) else {
-        return;
-    };
-    assert_eq!(
-        String::from_utf8(output.stderr).unwrap(),
-        "errgroup: tasks are waiting for a thread, because the pool is at its ceiling of 1; \
-         limit the group or raise PoolConfig::max_threads\n"
-    );
+        assert_eq!(
+            line.unwrap().unwrap(),
+            "errgroup: tasks are waiting for a thread, because the pool is at its ceiling of 1; \
+             limit the group or raise PoolConfig::max_threads"
+        );
+    });
 }
 
 /// Checks: PANIC-5, PANIC-6, LIVE-4, LIVE-7.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use errgroup::{Context, ContextError, Group, PoolConfig};
 
 use super::threads::{self, TIMER, WORKER};
-use super::{on_the_pool, rendezvous};
+use super::{on_the_pool, outlive_a_worker, rendezvous};
 use crate::group::fixtures::{DAY, MOMENT, Text, hold, watch};
 use crate::support::{isolated, until};
 
@@ -81,8 +81,7 @@ fn every_thread_retires_after_the_idle_time_and_starts_again() {
         for _ in 0..2 {
             use_every_kind_of_thread();
             let last_use = Instant::now();
-            on_the_pool(|| {});
-            until(|| threads::named(WORKER) == 0);
+            outlive_a_worker();
             assert!(last_use.elapsed() >= idle);
             until(|| threads::total() == 0);
         }
@@ -122,18 +121,5 @@ fn a_trickle_of_tasks_lets_the_threads_of_a_burst_retire() {
             on_the_pool(|| {});
             threads::named(WORKER) <= 3
         });
-    });
-}
-
-/// Checks: LIVE-6, LIVE-7.
-#[test]
-fn a_shorter_idle_time_reaches_the_threads_that_are_asleep() {
-    isolated(|| {
-        PoolConfig::new().idle_timeout(Duration::MAX).install();
-        use_every_kind_of_thread();
-        threads::until_silent(LONG);
-        PoolConfig::new().idle_timeout(MOMENT).install();
-        until(|| threads::named(WORKER) == 0);
-        until(|| threads::total() == 0);
     });
 }

@@ -10,7 +10,8 @@ mod refusal;
 #[cfg(target_os = "linux")]
 mod threads;
 
-use std::sync::mpsc::{self, Receiver};
+use std::cell::Cell;
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Barrier};
 use std::time::{Duration, Instant};
 
@@ -26,6 +27,14 @@ fn on_the_pool<T: Send + 'static>(f: impl FnOnce() -> T + Send + 'static) -> T {
     let group = Group::new();
     group.go(|| Err(f()));
     group.wait().unwrap_err()
+}
+
+/// Runs a task, and returns once the thread that ran it has retired.
+fn outlive_a_worker() {
+    thread_local!(static ALIVE: Cell<Option<Sender<()>>> = const { Cell::new(None) });
+    let (alive, retired) = mpsc::channel();
+    on_the_pool(|| ALIVE.set(Some(alive)));
+    retired.recv().unwrap_err();
 }
 
 /// Starts `count` tasks that end only once they all run at the same time.
