@@ -10,29 +10,74 @@ pub(crate) type Key = u64;
 
 /// Entries in arrival order, any of which can leave. Its memory follows its length.
 pub(crate) struct WaitList<T> {
-    pub(crate) entries: BTreeMap<Key, T>,
-    next: Key,
+    /// Most lists hold one entry, or lose the newest first. That needs no tree and no allocation.
+    newest: Option<T>,
+    newest_key: Key,
+    older: BTreeMap<Key, T>,
 }
 
 impl<T> Default for WaitList<T> {
     fn default() -> Self {
-        Self { entries: BTreeMap::new(), next: 0 }
+        Self { newest: None, newest_key: 0, older: BTreeMap::new() }
     }
 }
 
 impl<T> WaitList<T> {
-    /// A key that sorts after every earlier one.
-    pub(crate) fn new_key(&mut self) -> Key {
-        self.next += 1;
-        self.next
+    pub(crate) fn len(&self) -> usize {
+        self.older.len() + usize::from(self.newest.is_some())
     }
 
-    /// Stores `entry` at `key`, or at the back if there is no key yet. The caller drops the entry
-    /// that this replaces after unlocking.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The key that `push` gives next.
+    pub(crate) fn next_key(&self) -> Key {
+        self.newest_key + 1
+    }
+
+    pub(crate) fn push(&mut self, entry: T) -> Key {
+        if let Some(older) = self.newest.replace(entry) {
+            self.older.insert(self.newest_key, older);
+        }
+        self.newest_key = self.next_key();
+        self.newest_key
+    }
+
+    /// Replaces the entry at `key`, or else pushes and sets `key`. The caller drops the entry that
+    /// this returns after unlocking.
     #[must_use]
     pub(crate) fn put(&mut self, key: &mut Option<Key>, entry: T) -> Option<T> {
-        let key = *key.get_or_insert_with(|| self.new_key());
-        self.entries.insert(key, entry)
+        if let Some(listed) = key.and_then(|key| self.get_mut(key)) {
+            return Some(std::mem::replace(listed, entry));
+        }
+        *key = Some(self.push(entry));
+        None
+    }
+
+    pub(crate) fn get_mut(&mut self, key: Key) -> Option<&mut T> {
+        if key == self.newest_key { self.newest.as_mut() } else { self.older.get_mut(&key) }
+    }
+
+    pub(crate) fn remove(&mut self, key: Key) -> Option<T> {
+        if key == self.newest_key { self.newest.take() } else { self.older.remove(&key) }
+    }
+
+    pub(crate) fn first(&self) -> Option<(Key, &T)> {
+        let older = self.older.first_key_value().map(|(key, entry)| (*key, entry));
+        older.or(self.newest.as_ref().map(|entry| (self.newest_key, entry)))
+    }
+
+    pub(crate) fn pop_first(&mut self) -> Option<T> {
+        self.remove(self.first()?.0)
+    }
+
+    pub(crate) fn pop_last(&mut self) -> Option<T> {
+        self.newest.take().or_else(|| Some(self.older.pop_last()?.1))
+    }
+
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.older.values_mut().chain(&mut self.newest)
     }
 }
 

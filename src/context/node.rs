@@ -12,11 +12,11 @@
 //! No thread holds the locks of two nodes. The pool's and the timer's may be taken under a node's.
 //! Watchers and causes are user code, so they run and are dropped with no lock held.
 
+use std::io;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Weak};
 use std::task::{Wake, Waker};
 use std::time::Instant;
-use std::{io, mem};
 
 use super::{Cause, ContextError};
 use crate::pool;
@@ -85,9 +85,8 @@ impl Node {
         if let Some(cause) = &state.cause {
             return make(deadline, None, Some(cause.clone())); // Invariant 2.
         }
-        let key = state.children.new_key();
-        let child = make(deadline, Some((parent.clone(), key)), None);
-        state.children.entries.insert(key, Arc::downgrade(&child));
+        let child = make(deadline, Some((parent.clone(), state.children.next_key())), None);
+        state.children.push(Arc::downgrade(&child));
         child
     }
 
@@ -146,7 +145,7 @@ impl Node {
         }
         // Invariant 3: the subtree is done, so no later cancel needs to walk it.
         for (parent, key) in below.iter().filter_map(|(node, _)| node.parent.as_ref()) {
-            parent.state.lock().children.entries.remove(key);
+            parent.state.lock().children.remove(*key);
         }
         watchers.into_iter().for_each(Watcher::notify);
         below.into_iter().for_each(|visited| contain(|| drop(visited)));
@@ -165,10 +164,10 @@ impl Node {
             self.status.store(status_of(cause), Release);
             cause.clone()
         });
-        for child in state.children.entries.values().filter_map(Weak::upgrade) {
+        for child in state.children.iter_mut().filter_map(|child| child.upgrade()) {
             below.push((child, cause.clone()));
         }
-        while let Some((_, watcher)) = state.watchers.entries.pop_first() {
+        while let Some(watcher) = state.watchers.pop_first() {
             watchers.push(watcher);
         }
         if let Some(alarm) = state.alarm.take() {
@@ -203,7 +202,7 @@ impl Node {
 
     /// Takes a watcher off the list, unless the node's end has taken it.
     pub(super) fn unwatch(&self, key: Key) -> Option<Watcher> {
-        self.state.lock().watchers.entries.remove(&key)
+        self.state.lock().watchers.remove(key)
     }
 
     /// Leaves the timer and the parent, which it returns. Callbacks move to the parent, as only
@@ -214,13 +213,11 @@ impl Node {
             alarm.clear();
         }
         let (parent, key) = self.parent.take()?;
-        parent.state.lock().children.entries.remove(&key);
-        if !state.watchers.entries.is_empty() {
-            for callback in mem::take(&mut state.watchers.entries).into_values() {
-                // A node with a callback and a deadline is never dropped, so no timer is needed.
-                if let Ok(Some(due)) = parent.watch(&mut None, callback) {
-                    due.notify();
-                }
+        parent.state.lock().children.remove(key);
+        while let Some(callback) = state.watchers.pop_first() {
+            // A node with a callback and a deadline is never dropped, so no timer is needed.
+            if let Ok(Some(due)) = parent.watch(&mut None, callback) {
+                due.notify();
             }
         }
         Some(parent)

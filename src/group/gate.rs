@@ -64,7 +64,7 @@ impl State {
         if self.closed {
             return Err(Reason::Closed); // Invariant 4.
         }
-        if !self.line.entries.is_empty() || !self.fits(weight) {
+        if !self.line.is_empty() || !self.fits(weight) {
             return Err(Reason::Full); // Invariant 2.
         }
         self.active += weight;
@@ -76,7 +76,7 @@ impl State {
     }
 
     fn leave_line(&mut self, key: Key) -> Option<Place> {
-        let place = self.line.entries.remove(&key)?;
+        let place = self.line.remove(key)?;
         self.stalled -= usize::from(place.holder);
         Some(place)
     }
@@ -94,7 +94,7 @@ impl Gate {
     /// Restores invariants 3 and 5, unlocks, and wakes those concerned.
     #[inline]
     fn settle(&self, mut state: Guard<'_, State>, mut wakers: Wakers) {
-        while let Some((&key, first)) = state.line.entries.first_key_value()
+        while let Some((key, first)) = state.line.first()
             && !state.closed
             && state.fits(first.weight)
         {
@@ -102,7 +102,7 @@ impl Gate {
             wakers.extend(state.leave_line(key).and_then(|place| place.waker));
         }
         while state.active == 0
-            && let Some((_, joiner)) = state.joiners.entries.pop_first()
+            && let Some(joiner) = state.joiners.pop_first()
         {
             wakers.extend([joiner]);
         }
@@ -114,7 +114,7 @@ impl Gate {
     /// As `settle`, after a change that everyone in line must hear of.
     fn settle_and_tell(&self, mut state: Guard<'_, State>) {
         let mut wakers = Wakers::default();
-        wakers.extend(state.line.entries.values_mut().filter_map(|place| place.waker.take()));
+        wakers.extend(state.line.iter_mut().filter_map(|place| place.waker.take()));
         self.settle(state, wakers);
     }
 
@@ -133,7 +133,7 @@ impl Gate {
     /// The `Debug` form of whatever is built on this gate.
     pub(crate) fn describe(&self, name: &str, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let state = self.state.lock();
-        let (active, waiting) = (state.active, state.line.entries.len());
+        let (active, waiting) = (state.active, state.line.len());
         drop(state);
         f.debug_struct(name)
             .field("active", &active)
@@ -220,10 +220,10 @@ impl Future for Ticket<'_> {
                 return Poll::Ready(entered);
             }
             state.stalled += usize::from(holder);
-            let _none = state.line.put(key, Place { weight, holder, waker: waker.take() });
+            *key = Some(state.line.push(Place { weight, holder, waker: waker.take() }));
             return Poll::Pending;
         };
-        match state.line.entries.get_mut(&queued) {
+        match state.line.get_mut(queued) {
             None => {
                 *key = None;
                 Poll::Ready(Ok(())) // Invariant 3.
@@ -281,7 +281,7 @@ impl Future for Idle<'_> {
 impl Drop for Idle<'_> {
     fn drop(&mut self) {
         if let Some(key) = self.key {
-            let _waker = self.gate.state.lock().joiners.entries.remove(&key);
+            let _waker = self.gate.state.lock().joiners.remove(key);
         }
     }
 }

@@ -87,7 +87,7 @@ pub(crate) fn submit(job: Job) -> Result<(), (Job, io::Error)> {
     }
     let pool = &POOL.get();
     let mut state = pool.state.lock();
-    let no_worker = state.busy == 0 && state.searching == 0 && state.idle.entries.is_empty();
+    let no_worker = state.busy == 0 && state.searching == 0 && state.idle.is_empty();
     if no_worker && let Err(error) = pool.start_worker(&mut state) {
         return Err((job, error)); // Invariant 2.
     }
@@ -121,10 +121,10 @@ fn configure(config: PoolConfig) {
     let pool = &POOL.get();
     let mut state = pool.state.lock();
     let _replaced = std::mem::replace(&mut state.config, config);
-    let idle = state.idle.entries.clone();
+    let idle = Vec::from_iter(state.idle.iter_mut().map(|waker| waker.clone()));
     pool.dispatch(state);
     // They go back to sleep under the new idle time.
-    idle.into_values().for_each(Waker::wake);
+    idle.into_iter().for_each(Waker::wake);
 }
 
 impl Pool {
@@ -143,10 +143,8 @@ impl Pool {
 
     /// Wakes up to `count` idle workers, or else starts one. Has the monitor watch, and unlocks.
     fn recruit(self: &Arc<Self>, mut state: Guard<'_, State>, count: usize) {
-        let (mut sleepers, count) = (Wakers::default(), count.min(state.idle.entries.len()));
-        sleepers.extend(
-            (0..count).filter_map(|_| state.idle.entries.pop_last()).map(|(_, waker)| waker),
-        );
+        let (mut sleepers, count) = (Wakers::default(), count.min(state.idle.len()));
+        sleepers.extend((0..count).filter_map(|_| state.idle.pop_last()));
         state.searching += count; // Invariant 3.
         let obstacle = if state.searching > 0 {
             None
@@ -225,20 +223,19 @@ impl Pool {
         parker: &Arc<Parker>,
     ) -> Option<Guard<'a, State>> {
         state.searching -= 1;
-        let key = state.idle.new_key();
-        state.idle.entries.insert(key, parker.clone().into());
+        let key = state.idle.push(parker.clone().into());
         let since = sync::now();
         loop {
             let retirement = since.checked_add(state.config.idle_timeout);
             drop(state);
             parker.park(retirement);
             state = self.state.lock();
-            if !state.idle.entries.contains_key(&key) {
+            if state.idle.get_mut(key).is_none() {
                 return Some(state); // Invariant 3.
             }
             // Invariant 2: a queued job has a searching or a busy worker besides this one.
             if retirement.is_some_and(|time| time <= sync::now()) {
-                state.idle.entries.remove(&key);
+                state.idle.remove(key);
                 state.reported = false;
                 return None;
             }
