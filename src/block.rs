@@ -29,8 +29,7 @@ pub(crate) fn until<T>(
             Poll::Pending if last_poll => break None,
             Poll::Pending => {}
         }
-        pool::hurry();
-        parker.park(deadline);
+        parker.park(pool::hurry().into_iter().chain(deadline).min());
     };
     // This fails only while the thread exits.
     let _ = SPARE.try_with(|spare| spare.set(Some((parker, waker))));

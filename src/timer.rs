@@ -59,6 +59,12 @@ impl Timer {
         Ok(Alarm(self.clone(), key))
     }
 
+    pub(crate) fn set_idle_timeout(&self, timeout: Duration) {
+        let mut state = self.state.lock();
+        state.idle_timeout = timeout;
+        self.look_by(state, sync::now());
+    }
+
     fn look_by(&self, mut state: sync::Guard<'_, State>, time: Instant) {
         if state.looks_at.is_none_or(|planned| time < planned) {
             state.looks_at = Some(time);

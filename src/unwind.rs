@@ -19,6 +19,13 @@ pub(crate) fn contain(user_code: impl FnOnce()) {
     }
 }
 
+/// Adds a line to the report of a panic. A model would print it in every execution.
+pub(crate) fn report(line: impl std::fmt::Display) {
+    if cfg!(not(loom)) {
+        contain(|| eprintln!("errgroup: {line}"));
+    }
+}
+
 /// The text of a panic, as the default hook prints it.
 pub(crate) fn message(payload: &Payload) -> &str {
     let text = payload.downcast_ref::<String>().map(String::as_str);

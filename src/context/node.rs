@@ -12,6 +12,7 @@
 //! No thread holds the locks of two nodes. The pool's and the timer's may be taken under a node's.
 //! Watchers and causes are user code, so they run and are dropped with no lock held.
 
+use std::collections::LinkedList;
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Weak};
@@ -42,6 +43,8 @@ struct State {
     cause: Option<Cause>,
     children: WaitList<Weak<Node>>,
     watchers: WaitList<Watcher>,
+    /// The callbacks of dropped descendants. A list, so that they move up in one step.
+    orphans: LinkedList<Watcher>,
     alarm: Option<Alarm>,
 }
 
@@ -107,21 +110,27 @@ impl Node {
 
     /// Marks this node and all below it as done, unless a deadline has come first.
     pub(super) fn cancel(&self, cause: &Cause) {
-        if self.deadline.is_some() {
-            self.error();
-        }
+        self.error(); // Acts on a deadline that has passed.
         // Even if it is done: an earlier cancel may still be on its way down (invariant 3).
         self.spread(cause);
     }
 
     /// Invariant 4: expires the ancestor that the deadline comes from, and so this node.
     fn expire_if_due(&self) -> bool {
-        let due = self.deadline.is_some_and(|deadline| deadline <= sync::now());
-        if due {
-            let source = std::iter::successors(Some(self), |node| node.deadline_source()).last();
-            source.unwrap_or(self).spread(&Cause::plain(ContextError::DeadlineExceeded));
+        if self.deadline.is_none_or(|deadline| sync::now() < deadline) {
+            return false;
         }
-        due
+        let mut source = self;
+        while let Some(parent) = source.deadline_source() {
+            if let Some(cause) = parent.cause() {
+                // Another walk is on its way down. Many observers must not each repeat all of it.
+                self.spread(&cause);
+                return true;
+            }
+            source = parent;
+        }
+        source.spread(&Cause::plain(ContextError::DeadlineExceeded));
+        true
     }
 
     /// The parent, if the deadline is inherited from it.
@@ -170,6 +179,7 @@ impl Node {
         while let Some(watcher) = state.watchers.pop_first() {
             watchers.push(watcher);
         }
+        watchers.extend(std::mem::take(&mut state.orphans));
         if let Some(alarm) = state.alarm.take() {
             alarm.clear();
         }
@@ -213,12 +223,16 @@ impl Node {
             alarm.clear();
         }
         let (parent, key) = self.parent.take()?;
-        parent.state.lock().children.remove(key);
-        while let Some(callback) = state.watchers.pop_first() {
-            // A node with a callback and a deadline is never dropped, so no timer is needed.
-            if let Ok(Some(due)) = parent.watch(&mut None, callback) {
-                due.notify();
-            }
+        // No callback here has a deadline, as that would have kept the node alive.
+        state.orphans.extend(std::iter::from_fn(|| state.watchers.pop_first()));
+        let mut above = parent.state.lock();
+        above.children.remove(key);
+        if above.cause.is_none() {
+            above.orphans.append(&mut state.orphans);
+        }
+        drop(above);
+        while let Some(due) = state.orphans.pop_front() {
+            due.notify(); // Invariant 2.
         }
         Some(parent)
     }

@@ -125,6 +125,8 @@ impl<E: Send + 'static> Group<E> {
 
     /// As [`go`](Self::go), but refuses the task once `ctx` is done, even if a slot is free.
     ///
+    /// If tasks that hold every slot call this on their own group, they wait until `ctx` is done.
+    ///
     /// # Panics
     ///
     /// If the pool has no thread and the OS refuses one. The task is not run.

@@ -89,7 +89,7 @@ impl<E> Outcome<E> {
         };
         let judged = unwind::catch(|| match (self.policy(), failure) {
             (Some(policy), failure) => policy.judge(failure, origin, self),
-            (None, Failure::Error(error)) => drop(self.record(error, true, origin)),
+            (None, Failure::Error(error)) => drop(self.record(error, true, origin, ())),
             (None, Failure::Panic(payload)) => self.record_panic(payload, origin),
         });
         if let Err(payload) = judged {
@@ -107,7 +107,15 @@ impl<E> Outcome<E> {
     }
 
     /// Keeps `error` if it is the first, and then cancels if told to. Otherwise hands it back.
-    pub(crate) fn record(&self, error: E, cancel: bool, origin: &Origin) -> Option<E> {
+    ///
+    /// `turn` is dropped once the error has its place, before any user code runs.
+    pub(crate) fn record(
+        &self,
+        error: E,
+        cancel: bool,
+        origin: &Origin,
+        turn: impl Sized,
+    ) -> Option<E> {
         let mut state = self.0.lock();
         if !matches!(state.first, First::None) {
             state.later += 1;
@@ -118,7 +126,7 @@ impl<E> Outcome<E> {
             return None;
         };
         state.first = First::Claimed; // Invariant 1.
-        drop(state);
+        drop((state, turn));
         let (cause, payload) = lend(error);
         self.0.lock().first = First::Lent(cause.clone());
         canceller.cancel_because(&cause);
@@ -141,8 +149,7 @@ impl<E> Outcome<E> {
             canceller.cancel_because(&cause);
         }
         if origin.name.is_some() {
-            // The panic hook knows only the thread's name.
-            contain(|| eprintln!("errgroup: {message}"));
+            unwind::report(&message); // The panic hook knows only the thread's name.
         }
         contain(|| drop(payload));
     }
@@ -171,8 +178,9 @@ impl<E> Outcome<E> {
             resume(panic);
         }
         match state.first {
-            First::None | First::Claimed => Ok(()),
-            First::Kept(error) => error.lock().take().map_or(Ok(()), Err),
+            First::None => Ok(()),
+            First::Claimed => unreachable!("invariant 2"),
+            First::Kept(error) => Err(error.lock().take().expect("taken once")),
             First::Lent(cause) => Err(cause.reclaim()),
         }
     }
@@ -209,11 +217,11 @@ impl<E> Outcome<E> {
     /// After the last task of a group that nobody waited for: resumes a panic that is still unseen.
     pub(crate) fn discard(&self) {
         let mut state = self.finish();
-        let payload = state.panic.take().and_then(|(_, payload)| payload);
+        let unseen = state.panic.take().filter(|(_, payload)| payload.is_some());
         contain(|| drop(state));
-        match payload {
-            Some(payload) if !std::thread::panicking() => panic::resume_unwind(payload),
-            payload => contain(|| drop(payload)),
+        match unseen {
+            Some(panic) if !std::thread::panicking() => resume(panic),
+            unseen => contain(|| drop(unseen)),
         }
     }
 }
@@ -221,8 +229,8 @@ impl<E> Outcome<E> {
 /// A payload can be resumed only once. Later waits must not report success all the same.
 #[track_caller]
 fn resume((description, payload): (Cause, Option<Payload>)) -> ! {
-    match payload {
-        Some(payload) => panic::resume_unwind(payload),
-        None => panic!("errgroup: {description}"),
-    }
+    let Some(payload) = payload else { panic!("errgroup: {description}") };
+    // Resuming runs no hook, and under `cargo test` the worker's output may go to another test.
+    unwind::report(format_args!("resuming here: {description}"));
+    panic::resume_unwind(payload)
 }

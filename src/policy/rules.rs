@@ -60,7 +60,7 @@ impl<E: Send + 'static> Rules<E> {
     }
 
     fn record(&self, error: E, origin: &Origin, outcome: &Outcome<E>) {
-        let later = outcome.record(error, self.later.is_none(), origin);
+        let later = outcome.record(error, self.later.is_none(), origin, ());
         if let Some((cap, kept)) = &self.later
             && later.is_some()
         {

@@ -4,7 +4,8 @@
 //! the queue), or *idle* (parked, and listed in `idle`). Invariants, under the pool's lock:
 //!
 //! 1. While the queue is not empty, a worker is searching or the monitor has a tick to come. If the
-//!    OS refuses both threads, the queue waits for a busy worker or the next call.
+//!    OS refuses both threads, the queue waits for a busy worker or the next call, and a thread
+//!    that goes to sleep in this crate meanwhile calls again.
 //! 2. While the queue is not empty, there is a worker.
 //! 3. Whoever takes a worker off `idle` counts it as searching and unparks it.
 //!
@@ -12,7 +13,7 @@
 //! A tick that finds the queue standing still recruits a worker, so a job never waits on a busy
 //! worker for good. Everything else here (`eager`, `streak`, the hint) decides only how soon.
 //!
-//! The lock order is pool, then monitor. Jobs and the handler run with no lock held.
+//! The lock order is pool, then timer. Jobs and the handler run with no lock held.
 
 mod config;
 
@@ -100,13 +101,17 @@ pub(crate) fn submit(job: Job) -> Result<(), (Job, io::Error)> {
 }
 
 /// Says that the caller is about to sleep: its core is free, and it may be waiting for a queued job.
-pub(crate) fn hurry() {
-    if sync::pooled() {
-        let pool = &POOL.get();
-        let mut state = pool.state.lock();
-        state.eager |= state.queue.len() > state.searching;
-        pool.dispatch(state);
+///
+/// If the OS refuses both a worker and the monitor, this gives the time at which to call again.
+pub(crate) fn hurry() -> Option<Instant> {
+    if !sync::pooled() {
+        return None;
     }
+    let pool = &POOL.get();
+    let mut state = pool.state.lock();
+    state.eager |= state.queue.len() > state.searching;
+    let unattended = pool.dispatch(state);
+    unattended.then(|| sync::now() + SLOW_TICK)
 }
 
 /// Wakes `waker` at `time`, on the deadline timer or, if the OS refuses its thread, on the monitor.
@@ -120,6 +125,8 @@ pub(crate) fn set_alarm(time: Instant, waker: &Waker) -> io::Result<Alarm> {
 fn configure(config: PoolConfig) {
     let pool = &POOL.get();
     let mut state = pool.state.lock();
+    pool.monitor.set_idle_timeout(config.idle_timeout);
+    pool.deadlines.set_idle_timeout(config.idle_timeout);
     let _replaced = std::mem::replace(&mut state.config, config);
     let idle = Vec::from_iter(state.idle.iter_mut().map(|waker| waker.clone()));
     pool.dispatch(state);
@@ -128,21 +135,20 @@ fn configure(config: PoolConfig) {
 }
 
 impl Pool {
-    /// Restores invariant 1, and unlocks.
+    /// Restores invariant 1, and unlocks. Says whether the queue is left without a monitor.
     #[inline]
-    fn dispatch(self: &Arc<Self>, state: Guard<'_, State>) {
+    fn dispatch(self: &Arc<Self>, state: Guard<'_, State>) -> bool {
         // While jobs keep blocking, the number of searchers doubles with each round.
         let wanted = if state.eager { state.streak.max(1) } else { 1 };
         let lacking = state.queue.len().min(wanted).saturating_sub(state.searching);
         // One core is left to the spawner, which calls `hurry` when it stops using it.
         let core_is_free = || state.busy == 0 || state.busy + 1 < sync::cores();
-        if lacking > 0 && (state.eager || !state.watched || core_is_free()) {
-            self.recruit(state, lacking);
-        }
+        let wanted_now = lacking > 0 && (state.eager || !state.watched || core_is_free());
+        wanted_now && self.recruit(state, lacking)
     }
 
     /// Wakes up to `count` idle workers, or else starts one. Has the monitor watch, and unlocks.
-    fn recruit(self: &Arc<Self>, mut state: Guard<'_, State>, count: usize) {
+    fn recruit(self: &Arc<Self>, mut state: Guard<'_, State>, count: usize) -> bool {
         let (mut sleepers, count) = (Wakers::default(), count.min(state.idle.len()));
         sleepers.extend((0..count).filter_map(|_| state.idle.pop_last()));
         state.searching += count; // Invariant 3.
@@ -154,12 +160,13 @@ impl Pool {
             self.start_worker(&mut state).err().map(Stuck::Refused)
         };
         self.watch(&mut state, if obstacle.is_some() { SLOW_TICK } else { TICK });
-        let report = state.note(obstacle);
+        let (report, unwatched) = (state.note(obstacle), !state.watched);
         drop(state);
         sleepers.wake();
         if let Some(report) = report {
             contain(report);
         }
+        unwatched
     }
 
     fn start_worker(self: &Arc<Self>, state: &mut State) -> io::Result<()> {
