@@ -76,6 +76,10 @@ impl<T> WaitList<T> {
         self.newest.take().or_else(|| Some(self.older.pop_last()?.1))
     }
 
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
+        self.older.values().chain(&self.newest)
+    }
+
     pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
         self.older.values_mut().chain(&mut self.newest)
     }

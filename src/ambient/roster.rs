@@ -74,7 +74,7 @@ impl Roster {
     ) -> Vec<Origin> {
         let mut state = self.state.lock();
         state.check = Some(waker.clone()); // A thread's parker, and so not user code.
-        state.tasks.entries.values().filter(|task| counts(task)).take(most).cloned().collect()
+        state.tasks.iter().filter(|task| counts(task)).take(most).cloned().collect()
     }
 }
 
@@ -91,8 +91,7 @@ impl Listing {
         let rosters = rosters.chain(everywhere::rosters());
         let list = |roster: Arc<Roster>| {
             let mut state = roster.state.lock();
-            let key = state.tasks.new_key();
-            state.tasks.entries.insert(key, origin.clone());
+            let key = state.tasks.push(origin.clone());
             drop(state);
             (roster, key)
         };
@@ -108,7 +107,7 @@ impl Drop for Listing {
     fn drop(&mut self) {
         for (roster, key) in &self.entries {
             let mut state = roster.state.lock();
-            state.tasks.entries.remove(key);
+            state.tasks.remove(*key);
             let check = state.check.take(); // Invariant 2.
             drop(state);
             if let Some(check) = check {

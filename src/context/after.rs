@@ -24,8 +24,8 @@ impl After {
     pub(super) fn new(node: Arc<Node>, f: impl FnOnce() + Send + 'static) -> Self {
         node.error(); // Acts on a deadline that has passed.
         let _node = node.deadline.map(|_| node.clone());
-        let mut key = None;
-        match node.watch(&mut key, Watcher::Callback { job: Box::new(f), _node }) {
+        let (job, mut key) = (Box::new(crate::ambient::callback(f)), None);
+        match node.watch(&mut key, Watcher::Callback { job, _node }) {
             Ok(None) => {}
             Ok(Some(due)) => due.notify(),
             Err(error) => super::no_timer(&error),

@@ -6,6 +6,7 @@ use std::{error, fmt, io};
 ///
 /// It converts into an [`io::Error`] that holds it: of kind `TimedOut` for a deadline, and `Other`
 /// for a cancellation. `Interrupted` would be wrong, as std's read and write loops retry that.
+/// It converts into a [`String`] too.
 ///
 /// ```
 /// use errgroup::{Context, ContextError};
@@ -40,5 +41,11 @@ impl From<ContextError> for io::Error {
             ContextError::Canceled => Self::other(error),
             ContextError::DeadlineExceeded => Self::new(io::ErrorKind::TimedOut, error),
         }
+    }
+}
+
+impl From<ContextError> for String {
+    fn from(error: ContextError) -> Self {
+        error.to_string()
     }
 }

@@ -173,7 +173,7 @@ impl Node {
             self.status.store(status_of(cause), Release);
             cause.clone()
         });
-        for child in state.children.iter_mut().filter_map(|child| child.upgrade()) {
+        for child in state.children.iter().filter_map(Weak::upgrade) {
             below.push((child, cause.clone()));
         }
         while let Some(watcher) = state.watchers.pop_first() {

@@ -128,7 +128,7 @@ fn configure(config: PoolConfig) {
     pool.monitor.set_idle_timeout(config.idle_timeout);
     pool.deadlines.set_idle_timeout(config.idle_timeout);
     let _replaced = std::mem::replace(&mut state.config, config);
-    let idle = Vec::from_iter(state.idle.iter_mut().map(|waker| waker.clone()));
+    let idle = Vec::from_iter(state.idle.iter().cloned());
     pool.dispatch(state);
     // They go back to sleep under the new idle time.
     idle.into_iter().for_each(Waker::wake);

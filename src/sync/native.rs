@@ -99,6 +99,8 @@ pub(crate) fn spawn(
     if let Some(bytes) = stack_size {
         builder = builder.stack_size(bytes);
     }
+    #[cfg(all(feature = "leak", target_os = "linux"))]
+    let main = super::census::counted(main);
     builder.spawn(main).map(drop)
 }
 
