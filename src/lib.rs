@@ -32,7 +32,7 @@ pub use pool::{PoolConfig, Stuck};
 
 // The layers.
 #[cfg(feature = "tokio")]
-pub mod asynchronous;
+mod asynchronous;
 #[cfg(feature = "scope")]
 mod gather;
 #[cfg(feature = "leak")]
@@ -54,6 +54,8 @@ pub mod supervise;
 #[cfg(feature = "throttle")]
 mod throttle;
 
+#[cfg(feature = "tokio")]
+pub use asynchronous::{AsyncGroup, AsyncSpawner};
 #[cfg(feature = "policy")]
 pub use policy::{Builder, Errors, Panicked, contains_error, find_error};
 #[cfg(feature = "solo")]

@@ -23,7 +23,7 @@ impl After {
     #[track_caller]
     pub(super) fn new(node: Arc<Node>, f: impl FnOnce() + Send + 'static) -> Self {
         node.error(); // Acts on a deadline that has passed.
-        let _node = node.deadline.map(|_| node.clone());
+        let _node = (node.deadline.is_some() || node.triggers > 0).then(|| node.clone());
         let (job, mut key) = (Box::new(crate::ambient::callback(f)), None);
         match node.watch(&mut key, Watcher::Callback { job, _node }) {
             Ok(None) => {}

@@ -37,7 +37,9 @@ struct Detail {
 struct Loan {
     error: Option<Arc<Box<dyn Any + Send + Sync>>>,
     borrowers: Vec<ThreadId>,
-    /// Set while `reclaim` waits for the borrowers.
+    /// Whether new borrowers are turned away.
+    recalled: bool,
+    /// Set while the owner waits for the borrowers.
     owner: Option<Waker>,
 }
 
@@ -48,7 +50,7 @@ impl Cause {
 
     pub(crate) fn new(message: String, error: impl Any + Send + Sync) -> Self {
         let error = Some(Arc::new(Box::new(error) as _));
-        let loan = Mutex::new(Loan { error, borrowers: Vec::new(), owner: None });
+        let loan = Mutex::new(Loan { error, borrowers: Vec::new(), recalled: false, owner: None });
         Self { kind: ContextError::Canceled, detail: Some(Arc::new(Detail { message, loan })) }
     }
 
@@ -86,7 +88,7 @@ impl Cause {
         };
         let me = sync::thread_id();
         let mut loan = detail.loan.lock();
-        let error = loan.error.clone()?;
+        let error = loan.error.as_ref().filter(|_| !loan.recalled)?.clone();
         loan.borrowers.push(me);
         drop(loan);
 
@@ -99,9 +101,23 @@ impl Cause {
         let owner = loan.owner.take();
         drop(loan);
         if let Some(owner) = owner {
-            owner.wake();
+            unwind::contain(|| owner.wake());
         }
         seen.unwrap_or_else(|payload| panic::resume_unwind(payload))
+    }
+
+    /// Turns new borrowers away. Once this is ready, `reclaim` on this thread does not block.
+    pub(crate) fn poll_recall(&self, waker: &Waker) -> Poll<()> {
+        let detail = self.detail.as_ref().expect("made by `lend`");
+        // Declared before the guard, so that whichever waker ends up here is dropped after it.
+        let mut waker = Some(waker.clone());
+        let mut loan = detail.loan.lock();
+        loan.recalled = true;
+        if loan.borrowers.is_empty() || loan.borrowers.contains(&sync::thread_id()) {
+            return Poll::Ready(());
+        }
+        std::mem::swap(&mut loan.owner, &mut waker);
+        Poll::Pending
     }
 
     /// Ends the loan of a cause that `lend` made, once those who are looking have finished.
@@ -118,12 +134,7 @@ impl Cause {
         let (error, borrowed) = (loan.error.take(), !loan.borrowers.is_empty());
         drop(loan);
         if borrowed {
-            let returned = future::poll_fn(|cx| {
-                let mut loan = detail.loan.lock();
-                loan.owner = (!loan.borrowers.is_empty()).then(|| cx.waker().clone());
-                if loan.owner.is_some() { Poll::Pending } else { Poll::Ready(()) }
-            });
-            block::on(returned);
+            block::on(future::poll_fn(|cx| self.poll_recall(cx.waker())));
         }
         let error = error.and_then(Arc::into_inner).expect("reclaimed once, with no borrower");
         *error.downcast().expect("lent as an `E`")

@@ -12,6 +12,9 @@
 //! No thread holds the locks of two nodes. The pool's and the timer's may be taken under a node's.
 //! Watchers and causes are user code, so they run and are dropped with no lock held.
 
+#[cfg(feature = "tokio")]
+mod tie;
+
 use std::collections::LinkedList;
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -34,6 +37,8 @@ const EXPIRED: u8 = 2;
 pub(super) struct Node {
     status: AtomicU8,
     pub(super) deadline: Option<Instant>,
+    /// How many of this node and its ancestors can be cancelled by someone who does not own them.
+    pub(super) triggers: usize,
     parent: Option<(Arc<Node>, Key)>,
     state: Mutex<State>,
 }
@@ -46,6 +51,9 @@ struct State {
     /// The callbacks of dropped descendants. A list, so that they move up in one step.
     orphans: LinkedList<Watcher>,
     alarm: Option<Alarm>,
+    /// Owned by one of the watchers.
+    #[cfg(feature = "tokio")]
+    mirror: Option<Weak<dyn std::any::Any + Send + Sync>>,
 }
 
 /// Someone to tell when a node is done.
@@ -53,7 +61,13 @@ pub(super) enum Watcher {
     /// A blocked thread, which times its own sleep to the deadline.
     Thread(Waker),
     Future(Waker),
-    /// On a node with a deadline, the callback keeps the node alive until then.
+    /// Belongs to this node alone, and is dropped with it.
+    #[cfg(feature = "tokio")]
+    Tie {
+        waker: Waker,
+        _node: Option<Arc<Node>>,
+    },
+    /// On a node with a deadline or a trigger, the callback keeps the node alive until it is done.
     Callback {
         job: Box<dyn FnOnce() + Send>,
         _node: Option<Arc<Node>>,
@@ -64,6 +78,8 @@ impl Watcher {
     pub(super) fn notify(self) {
         contain(|| match self {
             Self::Thread(waker) | Self::Future(waker) => waker.wake(),
+            #[cfg(feature = "tokio")]
+            Self::Tie { waker, .. } => waker.wake(),
             // With no thread to be had, running it here beats losing it.
             Self::Callback { job, .. } => {
                 pool::submit(Job::Callback(job)).unwrap_or_else(|(job, _)| job.run())
@@ -75,10 +91,16 @@ impl Watcher {
 impl Node {
     /// A child of `parent`, with the earlier of the two deadlines.
     pub(super) fn new(parent: Option<&Arc<Node>>, deadline: Option<Instant>) -> Arc<Node> {
+        Self::derive(parent, deadline, false)
+    }
+
+    #[inline]
+    fn derive(parent: Option<&Arc<Node>>, deadline: Option<Instant>, trigger: bool) -> Arc<Node> {
+        let triggers = parent.map_or(0, |parent| parent.triggers) + usize::from(trigger);
         let make = |deadline, parent, cause: Option<Cause>| {
             let status = AtomicU8::new(cause.as_ref().map_or(LIVE, status_of));
             let state = Mutex::new(State { cause, ..State::default() });
-            Arc::new(Node { status, deadline, parent, state })
+            Arc::new(Node { status, deadline, triggers, parent, state })
         };
         let Some(parent) = parent else {
             return make(deadline, None, None);
@@ -224,7 +246,11 @@ impl Node {
         }
         let (parent, key) = self.parent.take()?;
         // No callback here has a deadline, as that would have kept the node alive.
-        state.orphans.extend(std::iter::from_fn(|| state.watchers.pop_first()));
+        while let Some(watcher) = state.watchers.pop_first() {
+            if let Watcher::Callback { .. } = watcher {
+                state.orphans.push_back(watcher);
+            }
+        }
         let mut above = parent.state.lock();
         above.children.remove(key);
         if above.cause.is_none() {

@@ -106,6 +106,16 @@ impl<E> Outcome<E> {
         self.0.lock().later
     }
 
+    /// The cause that `take` would reclaim its error from.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn lent(&self) -> Option<Cause> {
+        let state = self.0.lock();
+        match &state.first {
+            First::Lent(cause) if state.panic.is_none() => Some(cause.clone()),
+            _ => None,
+        }
+    }
+
     /// Keeps `error` if it is the first, and then cancels if told to. Otherwise hands it back.
     ///
     /// `turn` is dropped once the error has its place, before any user code runs.
