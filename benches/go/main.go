@@ -53,6 +53,16 @@ func batch(tasks, limit int, task func() error) {
 	must(group.Wait())
 }
 
+// Each task captures 32 bytes.
+func capture(scale int) {
+	var group errgroup.Group
+	for i := 0; i < 100_000*scale; i++ {
+		captured := [4]int{i, i, i, i}
+		group.Go(func() error { runtime.KeepAlive(captured); return nil })
+	}
+	must(group.Wait())
+}
+
 func onFourThreads(body func()) {
 	var all sync.WaitGroup
 	for i := 0; i < 4; i++ {
@@ -64,6 +74,7 @@ func onFourThreads(body func()) {
 
 var workloads = map[string]func(scale int){
 	"spawn":     func(k int) { batch(100_000*k, -1, empty) },
+	"capture":   capture,
 	"limit8":    func(k int) { batch(100_000*k, 8, empty) },
 	"limit1":    func(k int) { batch(20_000*k, 1, empty) },
 	"cpu":       func(k int) { batch(10_000*k, -1, busy) },

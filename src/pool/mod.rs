@@ -80,6 +80,7 @@ struct State {
 }
 
 /// Queues `job`. Hands it back if there is no worker and the OS refuses one.
+#[allow(clippy::result_large_err, reason = "boxing the job would cost an allocation")]
 pub(crate) fn submit(job: Job) -> Result<(), (Job, io::Error)> {
     if !sync::pooled() {
         sync::spawn("", None, || contain(|| job.run()))

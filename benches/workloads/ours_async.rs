@@ -1,0 +1,49 @@
+//! This crate's async group, on the runtime that the tokio peers use.
+
+use errgroup::{AsyncGroup, Context};
+
+use super::tokio::{RUNTIME, async_nap};
+use super::{Case, FAILURE, Outcome, empty};
+
+pub const CASES: &[Case] = &[
+    ("spawn", |n| RUNTIME.block_on(batch(n, None, || async { empty() }))),
+    ("limit8", |n| RUNTIME.block_on(batch(n, Some(8), || async { empty() }))),
+    ("fanout4", |n| RUNTIME.block_on(fanout4(n))),
+    ("sleep1000", |n| RUNTIME.block_on(batch(n, None, async_nap))),
+    ("cancel100", |n| RUNTIME.block_on(cancel(n))),
+];
+
+async fn batch<F>(tasks: usize, limit: Option<usize>, task: impl Fn() -> F)
+where
+    F: Future<Output = Outcome> + Send + 'static,
+{
+    let group = AsyncGroup::new();
+    group.set_limit(limit);
+    for _ in 0..tasks {
+        group.go(task()).await;
+    }
+    group.wait().await.unwrap();
+}
+
+async fn fanout4(groups: usize) {
+    for _ in 0..groups {
+        let (group, _ctx) = AsyncGroup::with_context(&Context::background());
+        for _ in 0..4 {
+            group.go(async { empty() }).await;
+        }
+        group.wait().await.unwrap();
+    }
+}
+
+async fn cancel(waiters: usize) {
+    let (group, ctx) = AsyncGroup::with_context(&Context::background());
+    for ctx in std::iter::repeat_n(ctx, waiters) {
+        let task = async move {
+            ctx.done().await;
+            Ok(())
+        };
+        group.go(task).await;
+    }
+    group.go(async { FAILURE }).await;
+    assert_eq!(group.wait().await, FAILURE);
+}

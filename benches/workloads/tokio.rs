@@ -1,0 +1,117 @@
+//! Tokio's `JoinSet`, with a `Semaphore` and a `CancellationToken` where the work needs them.
+
+use std::hint::black_box;
+use std::sync::{Arc, LazyLock};
+
+use ::tokio::runtime::{Builder, Runtime};
+use ::tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use ::tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use super::{CORES, Case, FAILURE, NAP, Outcome, busy, empty, nap};
+
+/// What `#[tokio::main]` builds, with room for `sleep1000` on blocking threads.
+pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+    Builder::new_multi_thread().enable_time().max_blocking_threads(10_000).build().unwrap()
+});
+
+pub const ASYNC: &[Case] = &[
+    ("spawn", |n| batch(n, None, task(empty))),
+    ("limit8", |n| batch(n, Some(8), task(empty))),
+    ("limit1", |n| batch(n, Some(1), task(empty))),
+    ("fanout4", |n| fanout4(n, task(empty))),
+    ("sleep1000", |n| batch(n, None, |set, _| drop(set.spawn(async_nap())))),
+    ("cancel100", |n| RUNTIME.block_on(cancel(n))),
+    ("ctx_child", ctx_child),
+];
+
+pub const BLOCKING: &[Case] = &[
+    ("spawn", |n| batch(n, None, blocking(empty))),
+    ("limit8", |n| batch(n, Some(8), blocking(empty))),
+    ("limit1", |n| batch(n, Some(1), blocking(empty))),
+    ("fanout4", |n| fanout4(n, blocking(empty))),
+    ("cpu", |n| batch(n, None, blocking(busy))),
+    ("cpu_limit", |n| batch(n, Some(*CORES), blocking(busy))),
+    ("sleep1000", |n| batch(n, None, blocking(nap))),
+];
+
+pub async fn async_nap() -> Outcome {
+    ::tokio::time::sleep(NAP).await;
+    Ok(())
+}
+
+/// Spawns one task, which holds the permit to its end.
+trait Spawn: Fn(&mut JoinSet<Outcome>, Option<OwnedSemaphorePermit>) {}
+impl<F: Fn(&mut JoinSet<Outcome>, Option<OwnedSemaphorePermit>)> Spawn for F {}
+
+fn task(work: fn() -> Outcome) -> impl Spawn {
+    move |set: &mut JoinSet<Outcome>, permit| {
+        set.spawn(async move {
+            let _permit = permit;
+            work()
+        });
+    }
+}
+
+fn blocking(work: fn() -> Outcome) -> impl Spawn {
+    move |set: &mut JoinSet<Outcome>, permit| {
+        set.spawn_blocking(move || {
+            let _permit = permit;
+            work()
+        });
+    }
+}
+
+/// Joins every task. The first error cancels `token`.
+async fn join(mut set: JoinSet<Outcome>, token: Option<CancellationToken>) -> Outcome {
+    let mut first = Ok(());
+    while let Some(joined) = set.join_next().await {
+        first = first.and(joined.unwrap());
+        if let (Err(_), Some(token)) = (first, &token) {
+            token.cancel();
+        }
+    }
+    token.inspect(CancellationToken::cancel);
+    first
+}
+
+fn batch(tasks: usize, limit: Option<usize>, spawn: impl Spawn) {
+    RUNTIME.block_on(async {
+        let (mut set, slots) = (JoinSet::new(), limit.map(|limit| Arc::new(Semaphore::new(limit))));
+        for _ in 0..tasks {
+            let permit = match &slots {
+                Some(slots) => Some(slots.clone().acquire_owned().await.unwrap()),
+                None => None,
+            };
+            spawn(&mut set, permit);
+        }
+        join(set, None).await.unwrap();
+    });
+}
+
+fn fanout4(groups: usize, spawn: impl Spawn) {
+    RUNTIME.block_on(async {
+        for _ in 0..groups {
+            let mut set = JoinSet::new();
+            (0..4).for_each(|_| spawn(&mut set, None));
+            join(set, Some(CancellationToken::new())).await.unwrap();
+        }
+    });
+}
+
+async fn cancel(waiters: usize) {
+    let (mut set, token) = (JoinSet::new(), CancellationToken::new());
+    for token in std::iter::repeat_n(token.clone(), waiters) {
+        set.spawn(async move {
+            token.cancelled().await;
+            Ok(())
+        });
+    }
+    set.spawn(async { FAILURE });
+    assert_eq!(join(set, Some(token)).await, FAILURE);
+}
+
+fn ctx_child(children: usize) {
+    let parent = CancellationToken::new();
+    (0..children).for_each(|_| black_box(parent.child_token()).cancel());
+}
