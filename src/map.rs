@@ -12,7 +12,9 @@
 use std::fmt::Display;
 use std::panic;
 
+use crate::ambient::Origin;
 use crate::context::{Context, ContextError};
+use crate::group::shared::Patience;
 use crate::scope::{Scope, scope};
 use crate::sync::{self, Mutex};
 use crate::unwind;
@@ -112,7 +114,7 @@ where
     let limit = limit.unwrap_or(usize::MAX);
     assert!(limit > 0, "errgroup: a limit of 0 would never start an item");
     let feed = Feed { items, keep, taken: 0, ended: false, limit, workers: 1, spare: 1 };
-    let mut crew = Crew { feed: Mutex::new(feed), f };
+    let mut crew = Crew { feed: Mutex::new(feed), f, origin: Origin::here(None) };
     scope(parent, |s| {
         crew.hire(s);
         Ok(())
@@ -127,6 +129,8 @@ where
 struct Crew<I, K, F> {
     feed: Mutex<Feed<I, K>>,
     f: F,
+    /// The place of the call, which reports of panics and leaks give for every worker.
+    origin: Origin,
 }
 
 struct Feed<I, K> {
@@ -149,9 +153,9 @@ where
     E: Send + 'static,
 {
     /// Starts a worker that has been counted already.
-    #[track_caller]
     fn hire<'s>(&'s self, s: &'s Scope<'s, '_, E>) {
-        s.go(move |_| self.work(s));
+        let started = s.start(Patience::None, self.origin.clone(), move |_| self.work(s));
+        started.expect("the scope is open and has no limit");
     }
 
     fn work<'s>(&'s self, s: &'s Scope<'s, '_, E>) -> Result<(), E> {

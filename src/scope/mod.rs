@@ -168,7 +168,8 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'scope,
     {
-        self.start(Patience::Endless, task).expect("a scope is open while it can be reached");
+        self.start(Patience::Endless, Origin::here(self.name.clone()), task)
+            .expect("a scope is open while it can be reached");
     }
 
     /// As [`Group::try_go`](crate::Group::try_go). Recursive work under a limit cannot deadlock if it runs refused tasks
@@ -195,7 +196,7 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'scope,
     {
-        self.start(Patience::None, task)
+        self.start(Patience::None, Origin::here(self.name.clone()), task)
     }
 
     /// As [`Group::go_until`](crate::Group::go_until).
@@ -217,7 +218,7 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'scope,
     {
-        self.start(Patience::Until(ctx), task)
+        self.start(Patience::Until(ctx), Origin::here(self.name.clone()), task)
     }
 
     /// As [`go`](Self::go), for a task that has a value.
@@ -255,7 +256,12 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     #[inline]
     #[track_caller]
     #[allow(unsafe_code)]
-    fn start<F>(&self, patience: Patience<'_>, task: F) -> Result<(), Refused<F>>
+    pub(crate) fn start<F>(
+        &self,
+        patience: Patience<'_>,
+        origin: Origin,
+        task: F,
+    ) -> Result<(), Refused<F>>
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'scope,
     {
@@ -275,7 +281,7 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
         // 3. `'scope` lasts past that point: the body must accept any `'scope` within `'env`, and
         //    `Scope` is invariant in it.
         let body = unsafe { std::mem::transmute::<Body<'scope>, Body<'static>>(body) };
-        self.shared.launch(Origin::here(self.name.clone()), body);
+        self.shared.launch(origin, body);
         Ok(())
     }
 
