@@ -4,6 +4,7 @@
 #![no_main]
 
 use arbitrary::{Result, Unstructured};
+use libfuzzer_sys::fuzz_target;
 use reference::tree::{self, Cancel, Child, Op};
 
 fn op(input: &mut Unstructured) -> Result<Op> {
@@ -29,8 +30,6 @@ fn op(input: &mut Unstructured) -> Result<Op> {
     })
 }
 
-/// Checks: CTX-1, CTX-2, CTX-3, CTX-4, CTX-5, CTX-6, CTX-7, CTX-8, CTX-9, CTX-10, CTX-11, CTX-12.
-/// Checks: RES-3.
 fn context_tree(mut input: Unstructured) -> Result<()> {
     let mut ops = Vec::new();
     while !input.is_empty() {
@@ -40,6 +39,8 @@ fn context_tree(mut input: Unstructured) -> Result<()> {
     Ok(())
 }
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+// Checks: CTX-1, CTX-2, CTX-3, CTX-4, CTX-5, CTX-6, CTX-7, CTX-8, CTX-9, CTX-10, CTX-11, CTX-12.
+// Checks: RES-3.
+fuzz_target!(|bytes: &[u8]| {
     context_tree(Unstructured::new(bytes)).expect("any bytes make a sequence");
 });

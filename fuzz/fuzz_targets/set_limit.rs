@@ -3,6 +3,7 @@
 
 use arbitrary::{Result, Unstructured};
 use errgroup::Group;
+use libfuzzer_sys::fuzz_target;
 use reference::group::{self, Close, Ending, Failed, Op, Spawn};
 
 /// Mostly small enough to be reached.
@@ -37,8 +38,6 @@ fn op(input: &mut Unstructured) -> Result<Op> {
     })
 }
 
-/// Checks: LIM-1, LIM-2, LIM-3, LIM-4, LIM-5, LIM-6, LIM-7, LIM-8, LIM-9, RUN-1, RUN-5, RUN-6.
-/// Checks: ERR-1, ERR-2, ERR-4, ERR-6, ERR-7, ERR-8, PANIC-2, PANIC-3, WAIT-1, WAIT-3, WAIT-4.
 fn set_limit(mut input: Unstructured) -> Result<()> {
     let (with_context, mut ops) = (input.arbitrary()?, Vec::new());
     while !input.is_empty() {
@@ -48,6 +47,8 @@ fn set_limit(mut input: Unstructured) -> Result<()> {
     Ok(())
 }
 
-libfuzzer_sys::fuzz_target!(init: reference::panics::excuse_predicted(), |bytes: &[u8]| {
+// Checks: LIM-1, LIM-2, LIM-3, LIM-4, LIM-5, LIM-6, LIM-7, LIM-8, LIM-9, RUN-1, RUN-5, RUN-6.
+// Checks: ERR-1, ERR-2, ERR-4, ERR-6, ERR-7, ERR-8, PANIC-2, PANIC-3, WAIT-1, WAIT-3, WAIT-4.
+fuzz_target!(init: reference::panics::excuse_predicted(), |bytes: &[u8]| {
     set_limit(Unstructured::new(bytes)).expect("any bytes make a sequence");
 });

@@ -157,3 +157,23 @@ fn done_wakes_only_the_waker_of_its_latest_poll_and_none_once_dropped() {
         assert_eq!([(); 2].map(|()| poll(&mut done, Waker::noop())), [Poll::Ready(Canceled); 2]);
     });
 }
+
+/// Checks: CTX-10, RES-3.
+#[test]
+fn whichever_watchers_leave_the_rest_and_a_newcomer_are_woken_in_order() {
+    watched(|| {
+        for leavers in 0..16_u8 {
+            let (ctx, canceller) = Context::background().with_cancel();
+            let (sender, woken) = mpsc::channel();
+            let enter = |number: u8| {
+                let sender = sender.clone();
+                (number, watch(&ctx, move || sender.send(number).unwrap()))
+            };
+            let mut watchers = Vec::from([0, 1, 2, 3].map(enter));
+            watchers.retain(|(number, _)| leavers & (1 << number) == 0);
+            watchers.push(enter(4));
+            canceller.cancel();
+            assert!(woken.try_iter().eq(watchers.iter().map(|&(number, _)| number)));
+        }
+    });
+}

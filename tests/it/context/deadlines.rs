@@ -185,3 +185,20 @@ fn no_duration_or_deadline_is_too_large() {
         assert_eq!(Context::background().with_timeout(Duration::MAX).deadline(), None);
     });
 }
+
+/// Checks: CTX-8, CTX-5, CTX-10.
+#[test]
+fn many_threads_at_all_depths_under_one_deadline_agree() {
+    watched(|| {
+        let root = Context::background().with_timeout(5 * MOMENT);
+        let mut level = root.clone();
+        let waiters = [(); 50].map(|()| {
+            level = (0..100).fold(level.clone(), |ctx, _| ctx.with_cancel().0);
+            let (leaf, above) = (level.with_cancel().0, level.clone());
+            thread::spawn(move || (leaf.wait(), above.check(), cause(&leaf)))
+        });
+        let expected = (DeadlineExceeded, Err(DeadlineExceeded), DeadlineExceeded.to_string());
+        waiters.into_iter().for_each(|waiter| assert_eq!(waiter.join().unwrap(), expected));
+        assert_eq!(root.check(), Err(DeadlineExceeded));
+    });
+}

@@ -1,13 +1,13 @@
 //! Trees far deeper and wider than a small stack could recurse through.
 
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use errgroup::{Context, ContextError};
 
 use crate::group::fixtures::{DAY, cause};
-use crate::support::{Latch, isolated};
+use crate::support::isolated;
 
 const DEPTH: usize = 100_000;
 
@@ -66,15 +66,27 @@ fn the_leaf_of_a_deep_chain_sees_the_roots_deadline() {
     });
 }
 
-/// Checks: CTX-14, CTX-12.
+/// Checks: CTX-14, CTX-12, RES-3.
 #[test]
-fn a_callback_survives_the_drop_of_a_deep_chain() {
+fn a_callback_at_each_level_of_a_dropped_chain_runs_or_is_freed_with_the_root() {
     on_a_small_stack(|| {
-        let ((root, canceller), called) = (Context::background().with_cancel(), Latch::default());
-        let signal = called.clone();
-        (0..DEPTH).fold(root, |ctx, _| ctx.with_cancel().0).after(move || signal.open());
-        canceller.cancel();
-        called.wait();
+        for cancel in [true, false] {
+            let (root, canceller) = Context::background().with_cancel();
+            let (sender, calls) = mpsc::channel();
+            let leaf = (0..DEPTH).fold(root, |parent, _| {
+                let (ctx, sender) = (parent.with_cancel().0, sender.clone());
+                ctx.after(move || sender.send(()).unwrap());
+                ctx
+            });
+            drop((leaf, sender));
+            assert_eq!(calls.try_recv(), Err(mpsc::TryRecvError::Empty));
+            if cancel {
+                canceller.cancel();
+            } else {
+                drop(canceller);
+            }
+            assert_eq!(calls.iter().count(), if cancel { DEPTH } else { 0 });
+        }
     });
 }
 

@@ -144,6 +144,15 @@ fn an_enum_comes_back_as_itself() {
     watched(|| assert_eq!(through_a_group(|| Err(Fetch::Status(503))), Fetch::Status(503)));
 }
 
+/// Checks: ERR-3, ERR-5, CTX-13.
+#[test]
+fn a_string_is_an_error_and_a_context_error_converts_into_one() {
+    watched(|| {
+        assert_eq!(through_a_group(|| Err(String::from("boom"))), "boom");
+        assert_eq!(String::from(ContextError::DeadlineExceeded), "context deadline exceeded");
+    });
+}
+
 /// Checks: ERR-3.
 #[test]
 fn an_error_needs_no_trait_and_may_be_a_box_of_any() {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use errgroup::{Context, Group};
 
 use super::fixtures::{Text, hold, limited, queue};
-use crate::support::watched;
+use crate::support::{Latch, watched};
 
 /// Checks: RUN-6, LIM-6.
 #[test]
@@ -23,7 +23,7 @@ fn a_group_shows_its_tasks_and_its_line() {
             format!("{:?}", group.spawner().named("a")),
             r#"Spawner { name: Some("a"), .. }"#
         );
-        held.iter().for_each(|task| task.open());
+        held.iter().for_each(Latch::open);
         blocked.join().unwrap().unwrap();
     });
 }

@@ -80,23 +80,34 @@ fn the_cause_names_the_task_and_the_place_of_every_kind_of_spawn() {
     });
 }
 
-/// Checks: PANIC-1.
+/// Checks: PANIC-1, PANIC-2, PANIC-3.
 #[test]
-fn only_a_named_tasks_panic_adds_a_line_to_stderr() {
+fn stderr_hears_of_a_named_tasks_panic_and_of_each_panic_that_is_resumed() {
     let Some(output) = isolated(|| {
         let group = Group::<Text>::new();
         group.go(|| panic!("first"));
         settle(&group);
         group.spawner().named("compactor").go(|| panic!("second")).unwrap();
         assert_eq!(panic_message(|| group.wait()), "first");
+
+        let group = Group::<Text>::new();
+        group.spawner().named("flusher").go(|| panic!("third")).unwrap();
+        assert_eq!(panic_message(|| drop(group)), "third");
     }) else {
         return;
     };
     let stderr = String::from_utf8(output.stderr).unwrap();
-    let added: Vec<_> = stderr.lines().filter(|line| line.starts_with("errgroup:")).collect();
-    assert_eq!(added.len(), 1, "{stderr}");
-    assert!(added[0].starts_with("errgroup: task 'compactor' spawned at "), "{stderr}");
-    assert!(added[0].ends_with(" panicked: second"), "{stderr}");
+    let added = stderr.lines().filter_map(|line| line.strip_prefix("errgroup: ")).map(|line| {
+        let (task, rest) = line.split_once(concat!(" spawned at ", file!())).expect(line);
+        (task, rest.split_once(" panicked: ").expect(line).1)
+    });
+    let expected = [
+        ("task 'compactor'", "second"),
+        ("resuming here: task", "first"),
+        ("task 'flusher'", "third"),
+        ("resuming here: task 'flusher'", "third"),
+    ];
+    assert_eq!(added.collect::<Vec<_>>(), expected);
 }
 
 /// Checks: PANIC-2, PANIC-1.

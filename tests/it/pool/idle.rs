@@ -24,7 +24,7 @@ fn use_every_kind_of_thread() {
     drop(far);
 }
 
-/// Checks: LIVE-7, LIVE-6.
+/// Checks: LIVE-7, LIVE-6, LIVE-8.
 #[test]
 fn no_thread_starts_before_it_is_needed() {
     isolated(|| {
@@ -121,5 +121,18 @@ fn a_trickle_of_tasks_lets_the_threads_of_a_burst_retire() {
             on_the_pool(|| {});
             threads::named(WORKER) <= 3
         });
+    });
+}
+
+/// Checks: LIVE-6, LIVE-7.
+#[test]
+fn a_shorter_idle_time_reaches_the_threads_that_are_asleep() {
+    isolated(|| {
+        PoolConfig::new().idle_timeout(Duration::MAX).install();
+        use_every_kind_of_thread();
+        threads::until_silent(LONG);
+        PoolConfig::new().idle_timeout(MOMENT).install();
+        until(|| threads::named(WORKER) == 0);
+        until(|| threads::total() == 0);
     });
 }

@@ -3,14 +3,14 @@
 use std::sync::{Arc, mpsc};
 use std::task::Waker;
 use std::time::Instant;
-use std::{io, thread};
+use std::{future, io, thread};
 
-use errgroup::{Context, ContextError, Group, PoolConfig};
+use errgroup::{Context, ContextError, Group, PoolConfig, Reason};
 
 use super::threads::{self, TIMER, WORKER};
 use super::{HALF_A_SECOND, on_the_pool, rendezvous, reporting};
-use crate::group::fixtures::{DAY, MOMENT, Text, hold, limited, poll};
-use crate::support::{isolated, panic_message, until};
+use crate::group::fixtures::{DAY, MOMENT, Text, assert_blocked, hold, limited, poll};
+use crate::support::{Latch, isolated, panic_message, until};
 
 /// While this exists, the OS refuses the process any new thread.
 struct Refusal(libc::rlimit);
@@ -51,7 +51,7 @@ fn start_one_worker_and_the_monitor() -> mpsc::Receiver<(Instant, String)> {
     let group = Group::<Text>::new();
     let held = [(); 2].map(|()| hold(&group, Ok(())));
     until(|| threads::total() == 2);
-    held.iter().for_each(|task| task.open());
+    held.iter().for_each(Latch::open);
     assert_eq!(group.wait(), Ok(()));
     let (config, reports) = reporting(PoolConfig::new().idle_timeout(DAY));
     config.install();
@@ -127,23 +127,49 @@ fn a_refused_pool_says_so_and_grows_by_itself_when_the_os_relents() {
     });
 }
 
+/// Leaves the pool with one thread, whose task waits for the latch.
+fn block_the_only_worker() -> (Group<Text>, Latch, mpsc::Receiver<(Instant, String)>) {
+    let (config, reports) = reporting(PoolConfig::new().idle_timeout(MOMENT));
+    config.install();
+    let group = Group::new();
+    let held = hold(&group, Ok(()));
+    until(|| threads::named(WORKER) == 1);
+    threads::until_silent(5 * MOMENT);
+    until(|| threads::total() == 1);
+    (group, held, reports)
+}
+
 /// Checks: LIVE-4, LIVE-3.
 #[test]
 fn with_the_monitor_refused_too_the_report_comes_at_once_and_the_tasks_still_run() {
     isolated(|| {
-        let (config, reports) = reporting(PoolConfig::new().idle_timeout(MOMENT));
-        config.install();
-        let group = Group::new();
-        let held = hold(&group, Ok(()));
-        until(|| threads::named(WORKER) == 1);
-        threads::until_silent(5 * MOMENT);
-        until(|| threads::total() == 1);
+        let (group, held, reports) = block_the_only_worker();
         let _refusal = Refusal::begin();
         group.go(|| Err("queued"));
         assert_eq!(reports.try_recv().unwrap().1, format!("Refused({:?})", os_error()));
         group.go(|| Ok(()));
         held.open();
         assert_eq!((group.wait(), reports.try_iter().count()), (Err("queued"), 0));
+    });
+}
+
+/// Checks: LIVE-3, LIVE-1.
+#[test]
+fn with_the_monitor_refused_too_a_blocked_waiter_keeps_asking_for_a_worker() {
+    isolated(|| {
+        let (group, held, _reports) = block_the_only_worker();
+        let (give, take) = mpsc::channel::<Group<Text>>();
+        let waiter = thread::spawn(move || take.recv().unwrap().wait());
+        let refusal = Refusal::begin();
+        group.go(move || {
+            held.open();
+            Err("queued")
+        });
+        give.send(group).unwrap();
+        thread::sleep(5 * MOMENT);
+        assert_blocked(&waiter);
+        drop(refusal);
+        assert_eq!(waiter.join().unwrap(), Err("queued"));
     });
 }
 
@@ -161,13 +187,17 @@ fn with_no_thread_at_all_a_callback_runs_on_the_cancelling_thread() {
     });
 }
 
-/// Checks: CTX-8, CTX-10.
+/// Checks: LIVE-8, CTX-8, CTX-10.
 #[test]
 fn with_no_timer_a_blocked_thread_keeps_its_own_time_and_the_rest_panic() {
     isolated(|| {
         let refusal = Refusal::begin();
-        let ctx = Context::background().with_timeout(MOMENT);
-        assert_eq!(ctx.sleep(DAY), Err(ContextError::DeadlineExceeded));
+        let (brief, expired) =
+            (|| Context::background().with_timeout(MOMENT), ContextError::DeadlineExceeded);
+        assert_eq!((brief().wait(), brief().sleep(DAY)), (expired, Err(expired)));
+        assert_eq!(brief().block_on(future::pending::<()>()), Err(expired));
+        let refused = limited(0).go_until(&brief(), || Ok(())).unwrap_err();
+        assert_eq!(refused.reason(), Reason::Done(expired));
 
         let (far, canceller) = Context::background().with_timeout(DAY).with_cancel();
         let expected = format!("errgroup: cannot start the timer's thread: {}", os_error());
@@ -182,7 +212,7 @@ fn with_no_timer_a_blocked_thread_keeps_its_own_time_and_the_rest_panic() {
     });
 }
 
-/// Checks: CTX-10, CTX-11.
+/// Checks: LIVE-8, CTX-11.
 #[test]
 fn with_only_the_timer_refused_the_monitor_keeps_the_deadlines() {
     isolated(|| {
