@@ -1,1 +1,98 @@
-//! Not yet built.
+//! Models of the supervisor.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use errgroup::supervise::{Event, Restart, Supervisor};
+use errgroup::{Context, model};
+use loom::thread;
+
+use crate::support::{Plain, bounded, exhaustive};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+fn waiting(delay: Duration) -> Supervisor<&'static str> {
+    Supervisor::new().backoff(delay, delay).jitter(0.0)
+}
+
+/// Checks: SUP-8, SUP-9.
+#[test]
+fn cancel_against_restart() {
+    bounded(3, || {
+        let ((ctx, canceller), runs) = (Context::background().with_cancel(), Plain::default());
+        let (counted, mut was_done) = (runs.clone(), false);
+        let worker = move |ctx: &Context| {
+            assert!(!was_done, "restarted after a run that saw the cancel");
+            counted.add(1);
+            if counted.get() == 3 {
+                ctx.wait();
+            }
+            was_done = ctx.is_done();
+            Ok(())
+        };
+        let cancel = thread::spawn(move || canceller.cancel());
+        assert_eq!(waiting(Duration::ZERO).worker("w", Restart::Always, worker).run(&ctx), Ok(()));
+        assert!((1..=3).contains(&runs.get()));
+        cancel.join().unwrap();
+    });
+}
+
+/// Time stands still, so only the cancel can end the back-off.
+///
+/// Checks: SUP-8, SUP-9.
+#[test]
+fn cancel_against_a_back_off() {
+    exhaustive(|| {
+        let (ctx, canceller) = Context::background().with_cancel();
+        let events = Plain::default();
+        let heard = events.clone();
+        let supervisor = waiting(SECOND).observe(move |_, _| heard.add(1));
+        let supervisor = supervisor.worker("w", Restart::OnFailure, |_| Err("failed"));
+        let cancel = thread::spawn(move || canceller.cancel());
+        // The failure is either returned, or answered with a back-off.
+        assert!(matches!((supervisor.run(&ctx), events.get()), (Err("failed"), 1) | (Ok(()), 2)));
+        cancel.join().unwrap();
+    });
+}
+
+/// Checks: SUP-8.
+#[test]
+fn a_cancel_just_before_the_back_off_ends_prevents_the_restart() {
+    bounded(3, || {
+        model::with_clock(|| {
+            let ((ctx, canceller), runs) = (Context::background().with_cancel(), Plain::default());
+            let counted = runs.clone();
+            let supervisor = waiting(SECOND).worker("w", Restart::Always, move |_| {
+                counted.add(1);
+                Ok(())
+            });
+            let cancel = thread::spawn(move || {
+                canceller.cancel();
+                model::advance(SECOND);
+            });
+            assert_eq!((supervisor.run(&ctx), runs.get()), (Ok(()), 1));
+            cancel.join().unwrap();
+        });
+    });
+}
+
+/// Checks: SUP-3, SUP-5.
+#[test]
+fn two_failures_race_for_the_last_restart() {
+    bounded(3, || {
+        // Not loom's, so that counting adds no order between the workers.
+        let granted = Arc::new(AtomicUsize::new(0));
+        let counter = granted.clone();
+        let result = waiting(SECOND)
+            .budget(1, Duration::MAX)
+            .observe(move |_, event| {
+                counter.fetch_add(matches!(event, Event::BackingOff(_)).into(), Relaxed);
+            })
+            .worker("a", Restart::OnFailure, |_| Err("a"))
+            .worker("b", Restart::OnFailure, |_| Err("b"))
+            .run(&Context::background());
+        assert!(result.is_err());
+        assert_eq!(granted.load(Relaxed), 1);
+    });
+}

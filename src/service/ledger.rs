@@ -153,7 +153,11 @@ impl Ledger {
         }
     }
 
-    pub(super) fn record_error<E: Display + Send + Sync + 'static>(&self, error: E, origin: &Origin) {
+    pub(super) fn record_error<E: Display + Send + Sync + 'static>(
+        &self,
+        error: E,
+        origin: &Origin,
+    ) {
         let (cause, payload) = Cause::lend(error);
         self.record(Fault::Error(origin.clone(), cause));
         if let Some(payload) = payload {
@@ -196,7 +200,11 @@ impl Ledger {
         if !mem::replace(&mut state.closing, true) {
             self.settle(state);
         }
-        !self.shared.is_own_task()
+        !self.is_own_task()
+    }
+
+    pub(super) fn is_own_task(&self) -> bool {
+        self.shared.is_own_task()
     }
 
     /// Closes, and lists the failures, then what is still running once `bound` is done.

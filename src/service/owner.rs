@@ -29,10 +29,8 @@ impl Owner {
             Err(payload) => ledger.record_panic(payload, &origin),
         }
         let (failures, _) = ledger.release();
-        let first = first_panic(&failures).map_or_else(
-            || Ok(failures[0].cause().expect("a failure has a cause").reclaim()),
-            Err,
-        );
+        let first = first_panic(&failures)
+            .map_or_else(|| Ok(failures[0].cause().expect("a failure has a cause").reclaim()), Err);
         discard(failures);
         Err(first.unwrap_or_else(|payload| panic::resume_unwind(payload)))
     }

@@ -94,6 +94,9 @@ impl Stack {
     /// Closes each service in turn, as [`Service::close`](super::Service::close) does, and reports
     /// the failures of all.
     ///
+    /// A task of one of the services cannot wait for that service, so its call stops there, and
+    /// leaves those below to a later close.
+    ///
     /// ```
     /// use errgroup::{Context, service::Stack};
     ///
@@ -122,7 +125,14 @@ impl Stack {
     /// ```
     pub fn close_until(&self, ctx: &Context) -> Result<(), CloseError> {
         self.canceller.cancel();
-        CloseError::check(self.services.iter().rev().flat_map(|service| service.0.close(ctx)))
+        let mut faults = Vec::new();
+        for Owner(service) in self.services.iter().rev() {
+            faults.extend(service.close(ctx));
+            if service.is_own_task() {
+                break;
+            }
+        }
+        CloseError::check(faults)
     }
 }
 

@@ -219,7 +219,10 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
     /// assert!(lines.try_iter().eq(["warm-up finished"]));
     /// # Ok::<(), String>(())
     /// ```
-    pub fn observe(mut self, observer: impl Fn(&str, Event<'_, E>) + Send + Sync + 'static) -> Self {
+    pub fn observe(
+        mut self,
+        observer: impl Fn(&str, Event<'_, E>) + Send + Sync + 'static,
+    ) -> Self {
         self.terms.observer = Box::new(observer);
         self
     }

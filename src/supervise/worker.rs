@@ -60,7 +60,12 @@ impl<E> Exit<E> {
 
 impl<E: Display> Worker<E> {
     /// The worker's task.
-    pub(super) fn live(&mut self, ctx: &Context, terms: &Terms<E>, clock: &impl Clock) -> Result<(), E> {
+    pub(super) fn live(
+        &mut self,
+        ctx: &Context,
+        terms: &Terms<E>,
+        clock: &impl Clock,
+    ) -> Result<(), E> {
         let mut backoff = Backoff::new(terms.schedule, clock.seed());
         loop {
             let start = clock.now();
