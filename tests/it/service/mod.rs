@@ -470,7 +470,7 @@ fn a_panic_in_display_or_drop_is_a_failure_of_the_task() {
 #[test]
 fn a_close_ends_even_if_no_thread_can_be_had() {
     isolated(|| {
-        PoolConfig::new().stack_size(usize::MAX / 4).apply();
+        PoolConfig::new().stack_size(usize::MAX / 4).install();
         let service = started(|s| {
             s.on_close(HOUR, |_| unreachable!());
             s.on_close(HOUR, |_| unreachable!());
