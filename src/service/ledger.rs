@@ -64,15 +64,13 @@ impl Ledger {
     }
 
     pub(super) fn running(&self) -> usize {
-        self.state.lock().running.entries.len()
+        self.state.lock().running.len()
     }
 
     /// Invariant 1. The caller hands the key to `launch`.
     fn list(&self, state: &mut State, origin: &Origin) -> Result<Key, Reason> {
         self.shared.gate.try_enter(1)?;
-        let key = state.running.new_key();
-        state.running.entries.insert(key, origin.clone());
-        Ok(key)
+        Ok(state.running.push(origin.clone()))
     }
 
     /// Admits a task, unless the service has closed.
@@ -113,7 +111,7 @@ impl Ledger {
     /// Keeps `cleanup` for later, unless the service has closed.
     pub(super) fn defer(&self, origin: Origin, cleanup: Work) -> Result<(), Work> {
         let mut state = self.state.lock();
-        if state.closing && state.running.entries.is_empty() {
+        if state.closing && state.running.is_empty() {
             return Err(cleanup); // Invariant 2.
         }
         state.cleanups.push((origin, cleanup));
@@ -122,13 +120,13 @@ impl Ledger {
 
     fn end(self: &Arc<Self>, key: Key) {
         let mut state = self.state.lock();
-        state.running.entries.remove(&key);
+        state.running.remove(key);
         self.settle(state);
     }
 
     /// Restores invariant 2, and unlocks.
     fn settle<'a>(self: &'a Arc<Self>, mut state: Guard<'a, State>) {
-        while state.closing && state.running.entries.is_empty() {
+        while state.closing && state.running.is_empty() {
             let Some((origin, cleanup)) = state.cleanups.pop() else {
                 self.shared.gate.close();
                 drop(state);
@@ -139,7 +137,7 @@ impl Ledger {
             let Err(payload) = self.try_launch(key, origin.clone(), cleanup) else { return };
             self.record_panic(payload, &origin);
             state = self.state.lock();
-            state.running.entries.remove(&key);
+            state.running.remove(key);
         }
     }
 
@@ -213,9 +211,9 @@ impl Ledger {
         let mut state = self.state.lock();
         state.given_up |= timed_out;
         state.reported = state.failures.len();
-        let running = state.running.entries.values().cloned().map(Fault::Running);
+        let running = state.running.iter().cloned().map(Fault::Running);
         let faults = state.failures.iter().cloned().chain(running).collect();
-        let finished = state.running.entries.is_empty();
+        let finished = state.running.is_empty();
         drop(state);
         if timed_out && finished {
             // Invariants 1 and 2: what is left to wait for is the library's own bookkeeping.
