@@ -1,1 +1,220 @@
-//! Not yet built.
+//! The feature `tracing`.
+
+use std::any::TypeId;
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::Duration;
+
+use errgroup::{Group, PoolConfig};
+use tracing::span::Id;
+use tracing::subscriber::{NoSubscriber, with_default};
+use tracing::{Event, Span, Subscriber, dispatcher, info, info_span};
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+use tracing_subscriber::registry::{LookupSpan, Registry};
+
+use crate::support::{Latch, isolated, panic_message, watched};
+
+/// Writes down what a subscriber hears, and panics once at `panics_at` on a thread named `worker`.
+#[derive(Clone, Default)]
+struct Log {
+    lines: Arc<Mutex<Vec<String>>>,
+    panics_at: Option<&'static str>,
+}
+
+impl Log {
+    fn subscriber(&self) -> impl Subscriber + use<> {
+        Registry::default().with(self.clone())
+    }
+
+    fn write(&self, what: &str, spans: &str) {
+        self.lines.lock().unwrap().push(format!("{what} {spans}"));
+        let on_worker = std::thread::current().name() == Some("worker");
+        if self.panics_at == Some(what) && on_worker && self.of("panic").is_empty() {
+            self.write("panic", what);
+            panic!("from the subscriber");
+        }
+    }
+
+    /// The spans of each line of one kind.
+    fn of(&self, what: &str) -> Vec<String> {
+        let lines = self.lines.lock().unwrap();
+        lines.iter().filter_map(|line| Some(line.strip_prefix(what)?.trim().into())).collect()
+    }
+}
+
+impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Log {
+    fn on_event(&self, event: &Event<'_>, ctx: Context<'_, S>) {
+        let spans = ctx.event_scope(event).into_iter().flat_map(|scope| scope.from_root());
+        self.write("event", &Vec::from_iter(spans.map(|span| span.name())).join("/"));
+    }
+
+    fn on_enter(&self, id: &Id, ctx: Context<'_, S>) {
+        self.write("enter", ctx.span(id).unwrap().name());
+    }
+
+    fn on_exit(&self, _: &Id, _: Context<'_, S>) {
+        self.write("exit", "");
+    }
+
+    fn on_close(&self, id: Id, ctx: Context<'_, S>) {
+        self.write("close", ctx.span(&id).unwrap().name());
+    }
+}
+
+/// How many tasks `body` starts, at any depth.
+#[cfg(feature = "scope")]
+pub fn count_tasks(body: impl FnOnce()) -> usize {
+    let log = Log::default();
+    with_default(log.subscriber(), || info_span!("counted").in_scope(body));
+    log.of("enter").len() - 1
+}
+
+/// Checks: TRACE-1.
+#[test]
+fn a_task_runs_in_the_span_of_its_spawn_under_a_thread_local_subscriber() {
+    watched(|| {
+        let (log, group) = (Log::default(), Group::<String>::new());
+        let spawner = group.spawner();
+        with_default(log.subscriber(), || {
+            group.go(|| Ok(info!("in no span")));
+            group.wait_cloned().unwrap();
+            let _outer = info_span!("outer").entered();
+            group.go(move || {
+                info!("in the first task");
+                info_span!("inner").in_scope(|| spawner.go(|| Ok(info!("in the second")))).unwrap();
+                Ok(())
+            });
+        });
+        group.wait().unwrap();
+        assert_eq!(log.of("event"), ["", "outer", "outer/inner"]);
+    });
+}
+
+/// Checks: TRACE-1.
+#[cfg(feature = "scope")]
+#[test]
+fn every_item_of_a_map_runs_in_the_callers_span() {
+    watched(|| {
+        let (log, ctx) = (Log::default(), errgroup::Context::background());
+        let together = std::sync::Barrier::new(4);
+        let result = with_default(log.subscriber(), || {
+            let _batch = info_span!("batch").entered();
+            errgroup::for_each(&ctx, 4, 0..8, |_, _| {
+                together.wait();
+                Ok::<_, String>(info!("an item"))
+            })
+        });
+        assert_eq!((result, log.of("event")), (Ok(()), vec!["batch".to_owned(); 8]));
+    });
+}
+
+/// Checks: TRACE-1.
+#[test]
+fn a_global_subscriber_serves_too_even_if_installed_after_the_spawn() {
+    isolated(|| {
+        let (log, group, latch) = (Log::default(), Group::<String>::new(), Latch::default());
+        let installed = latch.clone();
+        group.go(move || {
+            installed.wait();
+            Ok(info!("spawned before"))
+        });
+        tracing::subscriber::set_global_default(log.subscriber()).unwrap();
+        latch.open();
+        group.wait_cloned().unwrap();
+        info_span!("request").in_scope(|| group.go(|| Ok(info!("spawned after"))));
+        group.wait().unwrap();
+        assert_eq!(log.of("event"), ["", "request"]);
+    });
+}
+
+/// Checks: TRACE-1, TRACE-2.
+#[cfg(feature = "tokio")]
+#[test]
+fn an_async_task_is_in_its_span_for_each_poll_and_not_between() {
+    watched(|| {
+        let log = Log::default();
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let group = errgroup::AsyncGroup::<String>::new();
+        let task = || async {
+            info!("in the first poll");
+            tokio::task::yield_now().await;
+            Ok(info!("in the second"))
+        };
+        with_default(log.subscriber(), || {
+            let _runtime = runtime.enter();
+            info_span!("a").in_scope(|| group.try_go(task())).unwrap();
+            info_span!("b").in_scope(|| group.try_go(task())).unwrap();
+        });
+        runtime.block_on(group.wait()).unwrap();
+        let mut events = log.of("event");
+        events.sort();
+        assert_eq!(events, ["a", "a", "b", "b"]);
+        assert_eq!((log.of("exit").len(), log.of("close").len()), (log.of("enter").len(), 2));
+    });
+}
+
+/// Starts a task that outlives its spawner's hold on the spans `outer` and `inner`.
+fn start_in_spans(log: &Log, task: impl FnOnce() + Send + 'static) -> Group<String> {
+    let (group, latch) = (Group::new(), Latch::default());
+    let released = latch.clone();
+    with_default(log.subscriber(), || {
+        let _spans = info_span!(parent: &info_span!("outer"), "inner").entered();
+        group.go(move || {
+            released.wait();
+            Ok(task())
+        });
+    });
+    latch.open();
+    group
+}
+
+/// Checks: TRACE-2.
+#[test]
+fn a_task_that_panics_closes_its_spans_and_leaves_its_thread_clean() {
+    isolated(|| {
+        PoolConfig::new().max_threads(1).idle_timeout(Duration::MAX).install();
+        let log = Log::default();
+        let group = start_in_spans(&log, || panic!("boom"));
+        assert_eq!(panic_message(|| group.wait()), "boom");
+        assert_eq!((log.of("exit").len(), log.of("close").join(" ")), (2, "inner outer".into()));
+
+        let group = Group::new();
+        let has_none = || dispatcher::get_default(|default| default.is::<NoSubscriber>());
+        group.go(move || Err((has_none(), Span::current().is_none())));
+        assert_eq!(group.wait(), Err((true, true)));
+    });
+}
+
+/// Checks: TRACE-3.
+#[test]
+fn a_subscribers_panic_loses_no_task() {
+    isolated(|| {
+        PoolConfig::new().thread_name("worker").install();
+        for stage in ["enter", "exit", "close"] {
+            let log = Log { panics_at: Some(stage), ..Log::default() };
+            let (sender, receiver) = mpsc::channel();
+            let group = start_in_spans(&log, move || sender.send("ran").unwrap());
+            assert_eq!((group.wait(), receiver.try_recv()), (Ok(()), Ok("ran")));
+            assert!(log.of("panic").contains(&stage.into()));
+        }
+    });
+}
+
+/// Panics in the first call that a spawn makes, which asks what type of subscriber this is.
+struct Secretive;
+
+impl<S: Subscriber> Layer<S> for Secretive {
+    unsafe fn downcast_raw(&self, id: TypeId) -> Option<*const ()> {
+        assert!(id != TypeId::of::<NoSubscriber>(), "from the subscriber");
+        None
+    }
+}
+
+/// Checks: TRACE-3.
+#[test]
+fn a_subscribers_panic_in_the_spawn_loses_no_slot() {
+    watched(|| {
+        let group = Group::new();
+        with_default(Registry::default().with(Secretive), || group.go(|| Err("ran")));
+        assert_eq!(group.wait(), Err("ran"));
+    });
+}
