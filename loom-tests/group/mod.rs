@@ -1,0 +1,24 @@
+//! Groups. Each task gets a loom thread; `pool` has a group on the real pool.
+
+mod errors;
+mod limit;
+mod line;
+mod memory;
+mod panics;
+mod set_limit;
+mod wait;
+
+use errgroup::Context;
+
+/// The tasks of most models fail with a number.
+type Group = errgroup::Group<u8>;
+
+fn limited(limit: usize) -> Group {
+    let group = Group::new();
+    group.set_limit(limit);
+    group
+}
+
+fn with_context() -> (Group, Context) {
+    Group::with_context(&Context::background())
+}

@@ -1,0 +1,42 @@
+//! The real pool and its timers.
+//!
+//! Time stands still unless a model moves it, so no timeout can make up for a lost wake-up. A
+//! model that waits on a latch does not nudge the pool, as a wait in the library would. Each model
+//! ends by letting time run out and joining every thread, so one that fails to retire fails it.
+
+mod growth;
+mod refusal;
+mod timer;
+mod together;
+mod workers;
+
+use errgroup::{Context, PoolConfig, model};
+use loom::sync::mpsc;
+use loom::thread::{self, ThreadId};
+
+use crate::context::aids::Tally;
+
+/// Queues `job` with no group around it. The call that this returns blocks until the job has run,
+/// and gives its thread.
+fn submit(job: impl FnOnce() + Send + 'static) -> impl FnOnce() -> ThreadId + Send + 'static {
+    let (ctx, canceller) = Context::background().with_cancel();
+    canceller.cancel();
+    let (sender, receiver) = mpsc::channel();
+    ctx.after(move || {
+        job();
+        sender.send(thread::current().id()).unwrap();
+    });
+    move || receiver.recv().unwrap()
+}
+
+/// The default settings, but silent when stuck.
+fn quiet() -> PoolConfig {
+    PoolConfig::new().on_stuck(|_| {})
+}
+
+/// Lets one timed wait after another run out, until `event` has been counted.
+fn pass_time_until(event: &Tally) {
+    while event.get() == 0 {
+        model::time_out();
+    }
+}

@@ -1,0 +1,152 @@
+//! An OS that refuses threads.
+
+use errgroup::{Group, PoolConfig, model};
+use loom::thread;
+
+use super::{pass_time_until, quiet, submit};
+use crate::context::aids::{Tally, assert_saw, catch_message, latch, saw, with};
+use crate::support::{bounded, exhaustive};
+
+const NO_THREAD: &str = "errgroup: cannot start a thread to run the task: the model refuses";
+
+/// Checks: LIVE-3, LIVE-4, PANIC-6, RUN-1.
+#[test]
+fn a_job_that_is_refused_a_thread_runs_when_one_comes_free() {
+    exhaustive(|| {
+        model::with_pool(|| {
+            model::allow_threads(1);
+            let (release, hold) = latch();
+            // The handler calls back into the pool, and only it lets the first job end.
+            let handler = move |_: &_| {
+                quiet().install();
+                release();
+            };
+            PoolConfig::new().on_stuck(handler).install();
+            let (started, await_start) = latch();
+            let blocked = submit(move || {
+                started();
+                hold();
+            });
+            await_start();
+            assert_eq!(submit(|| {})(), blocked());
+        });
+    });
+}
+
+/// Has the pool's one worker block on a queued job, with `config` keeping it from growing.
+/// Then `unblock` must get that job a thread; it is given the count of the job's runs.
+fn stuck(config: PoolConfig, unblock: fn(&Tally)) {
+    config.install();
+    let ((release, hold), (started, await_start)) = (latch(), latch());
+    let blocked = submit(move || {
+        started();
+        hold();
+    });
+    await_start();
+    let runs = Tally::default();
+    let queued = submit(with!(runs => move || {
+        runs.bump();
+        release();
+    }));
+    unblock(&runs);
+    assert_ne!(blocked(), queued());
+}
+
+/// Checks: LIVE-3, LIVE-1.
+#[test]
+fn the_monitor_asks_again_until_the_os_relents() {
+    bounded(2, || {
+        model::with_pool(|| {
+            stuck(quiet().max_threads(1), |runs| {
+                model::allow_threads(0);
+                quiet().install();
+                model::time_out();
+                model::time_out();
+                assert_eq!(runs.get(), 0);
+                model::allow_threads(1);
+                pass_time_until(runs);
+            });
+        });
+    });
+}
+
+/// Checks: LIVE-3.
+#[test]
+fn with_no_monitor_new_settings_ask_again() {
+    bounded(3, || {
+        model::with_pool(|| {
+            model::allow_threads(1);
+            stuck(quiet(), |_| {
+                model::allow_threads(1);
+                quiet().install();
+            });
+        });
+    });
+}
+
+/// Checks: LIVE-3.
+#[test]
+fn with_no_monitor_a_wait_asks_again() {
+    bounded(3, || {
+        model::with_pool(|| {
+            model::allow_threads(1);
+            quiet().install();
+            let (group, (release, hold), (started, await_start)) =
+                (Group::<u8>::new(), latch(), latch());
+            group.go(move || {
+                started();
+                Ok(hold())
+            });
+            await_start();
+            group.go(move || Ok(release()));
+            model::allow_threads(1);
+            assert_eq!(group.wait(), Ok(()));
+        });
+    });
+}
+
+/// Checks: LIVE-5, LIVE-2.
+#[test]
+fn with_no_thread_at_all_go_gives_its_slot_back_and_panics() {
+    exhaustive(|| {
+        model::with_pool(|| {
+            model::allow_threads(0);
+            let group = Group::new();
+            group.set_limit(1);
+            let spawner = group.spawner();
+            let go = move || catch_message(NO_THREAD, || spawner.go(|| Err(1)).unwrap());
+            let other = thread::spawn(go.clone());
+            assert_eq!([go(), other.join().unwrap()], [None; 2]);
+            assert_eq!((group.active(), group.wait()), (0, Ok(())));
+        });
+    });
+}
+
+/// Checks: LIVE-5, LIVE-6, RUN-1.
+#[test]
+fn go_against_the_retirement_of_the_last_thread_there_will_be() {
+    exhaustive(|| {
+        model::with_pool(|| {
+            model::allow_threads(1);
+            submit(|| {})();
+            model::time_out();
+            let group = Group::new();
+            saw((catch_message(NO_THREAD, || group.go(|| Err(1))), group.wait()));
+        });
+    });
+    assert_saw([(Some(()), Err(1)), (None, Ok(()))]);
+}
+
+/// Checks: CTX-11.
+#[test]
+fn a_callback_runs_on_the_caller_only_with_no_thread_at_all() {
+    exhaustive(|| {
+        model::with_pool(|| {
+            model::allow_threads(0);
+            let os = thread::spawn(|| model::allow_threads(1));
+            saw(submit(|| {})() == thread::current().id());
+            os.join().unwrap();
+        });
+    });
+    assert_saw([false, true]);
+}
