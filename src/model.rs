@@ -4,6 +4,9 @@
 //! task gets a loom thread, and time stands still. A model that needs more wraps its body in
 //! [`with_clock`] or [`with_pool`], and triggers the events here. Those panic anywhere else.
 //!
+//! Loom reports a race by panicking. A wait resumes a task's panic, but one in a callback, a waker
+//! or a detached task is only printed. Have such code signal its end, and wait for that.
+//!
 //! ```
 //! use errgroup::{Context, model};
 //! use std::time::Duration;

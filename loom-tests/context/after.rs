@@ -57,7 +57,7 @@ fn dropping_a_context_against_the_cancel_that_its_callback_awaits() {
             }));
             // Loom does not see reference counts. This look lets the cancel come before the drop.
             let other = thread::spawn(move || canceller.cancel());
-            saw(leaf.is_done());
+            saw(root.is_done());
             drop(leaf);
             other.join().unwrap();
         });
@@ -78,6 +78,7 @@ fn a_callback_may_block_and_call_back() {
             ran();
         }));
         canceller.cancel();
+        assert!(ctx.cause().is_some());
         returned();
         await_run();
     });

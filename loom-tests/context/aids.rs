@@ -91,7 +91,8 @@ pub fn cause_of(ctx: &Context) -> String {
 pub fn catch_message<T>(expected: &str, f: impl FnOnce() -> T) -> Option<T> {
     let check = |payload: Box<dyn std::any::Any + Send>| {
         let text = payload.downcast_ref::<String>().map(String::as_str);
-        if !text.or(payload.downcast_ref().copied()).is_some_and(|text| text.starts_with(expected)) {
+        if !text.or(payload.downcast_ref().copied()).is_some_and(|text| text.starts_with(expected))
+        {
             panic::resume_unwind(payload);
         }
     };

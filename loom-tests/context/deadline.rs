@@ -69,20 +69,21 @@ fn an_inherited_deadline_against_a_cancel_from_above() {
 
 /// Checks: CTX-2, CTX-5, CTX-8.
 #[test]
-fn two_observers_act_on_one_deadline() {
+fn observers_at_two_depths_act_on_one_deadline() {
     without_timer(|| {
         let (root, _) = Context::background().with_cancel();
         let timed = root.with_timeout(SECOND);
-        let leaf = timed.with_cancel().0;
+        let middle = timed.with_cancel().0;
+        let leaf = middle.with_cancel().0;
         model::advance(SECOND);
-        let other = thread::spawn(move || timed.check());
+        let other = thread::spawn(move || middle.check());
         assert_eq!(cause_of(&leaf), "context deadline exceeded");
         assert_eq!(other.join().unwrap(), Err(DeadlineExceeded));
-        assert!(!root.is_done());
+        assert!(timed.is_done() && !root.is_done());
     });
 }
 
-/// Checks: CTX-8, CTX-10, LIVE-2.
+/// Checks: CTX-8, CTX-10, LIVE-2, LIVE-8.
 #[test]
 fn a_blocked_thread_keeps_its_own_time() {
     without_timer(|| {

@@ -133,7 +133,8 @@ fn of_two_holders_that_call_go_only_the_second_panics() {
     bounded(3, || {
         let (group, panics) = (limited(2), Tally::default());
         let starts = [(); 2].map(|()| {
-            let (spawner, panics, (start, await_start)) = (group.spawner(), panics.clone(), latch());
+            let (spawner, panics, (start, await_start)) =
+                (group.spawner(), panics.clone(), latch());
             group.go(move || {
                 await_start();
                 if catch_message(DEADLOCK, || spawner.go(|| Err(1))).is_none() {
@@ -148,21 +149,30 @@ fn of_two_holders_that_call_go_only_the_second_panics() {
     });
 }
 
-/// The second `go` would panic if the first were still counted as blocked.
-///
+/// One task spawns `count` others through the one slot that it leaves.
+fn spawn_from_a_task(count: usize) {
+    let group = limited(2);
+    let spawner = group.spawner();
+    let (spawned, await_spawns) = latch();
+    group.go(move || {
+        (0..count).for_each(|_| spawner.go(|| Ok(())).unwrap());
+        spawned();
+        Ok(())
+    });
+    await_spawns();
+    assert_eq!(group.wait(), Ok(()));
+}
+
 /// Checks: LIM-10, LIM-2.
 #[test]
 fn go_from_a_task_blocks_while_another_can_make_room() {
-    exhaustive(|| {
-        let group = limited(2);
-        let spawner = group.spawner();
-        let (spawned, await_spawns) = latch();
-        group.go(move || {
-            (0..3).for_each(|_| spawner.go(|| Ok(())).unwrap());
-            spawned();
-            Ok(())
-        });
-        await_spawns();
-        assert_eq!(group.wait(), Ok(()));
-    });
+    exhaustive(|| spawn_from_a_task(2));
+}
+
+/// The third `go` would panic if the second were still counted as blocked.
+///
+/// Checks: LIM-10.
+#[test]
+fn go_from_a_task_may_block_twice() {
+    bounded(3, || spawn_from_a_task(3));
 }

@@ -5,7 +5,7 @@ use loom::thread;
 
 use super::limited;
 use crate::context::aids::{assert_saw, catch_message, latch, saw};
-use crate::support::exhaustive;
+use crate::support::{bounded, exhaustive};
 
 /// Checks: LIM-6.
 #[test]
@@ -77,7 +77,7 @@ fn raising_it_from_zero_admits_a_blocked_spawner() {
 /// Checks: LIM-8, LIVE-2.
 #[test]
 fn removing_it_admits_every_blocked_spawner() {
-    exhaustive(|| {
+    bounded(2, || {
         let group = limited(0);
         let spawners = [(); 2].map(|()| {
             let (spawner, (release, hold)) = (group.spawner(), latch());

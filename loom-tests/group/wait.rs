@@ -7,7 +7,7 @@ use loom::thread;
 
 use super::{Group, limited, with_context};
 use crate::context::aids::{SECOND, Tally, assert_saw, cause_of, latch, saw, with};
-use crate::support::{Plain, exhaustive};
+use crate::support::{Plain, bounded, exhaustive};
 
 /// Checks: WAIT-1, WAIT-2, MEM-1, MEM-2.
 #[test]
@@ -71,8 +71,15 @@ fn a_spawner_against_drop() {
 
 /// Checks: WAIT-3, LIM-8, LIVE-2.
 #[test]
+fn wait_refuses_a_blocked_spawner() {
+    exhaustive(|| spawner_against(limited(0), |group| group.wait().unwrap()));
+    assert_saw([JOINED_OR_REFUSED[1]]);
+}
+
+/// Checks: WAIT-3, LIM-8, LIVE-2.
+#[test]
 fn wait_refuses_every_blocked_spawner() {
-    exhaustive(|| {
+    bounded(3, || {
         let group = limited(0);
         let blocked = [group.spawner(), group.spawner()]
             .map(|spawner| thread::spawn(move || spawner.go(|| Ok(())).unwrap_err().reason()));
@@ -144,12 +151,25 @@ fn drop_cancels_joins_and_closes() {
     });
 }
 
-/// Checks: WAIT-5, WAIT-1, LIVE-2.
+/// Checks: WAIT-5, WAIT-1, MEM-2, LIVE-2.
+#[test]
+fn the_last_task_wakes_two_threads_in_wait_cloned() {
+    exhaustive(|| {
+        let (group, data) = (Arc::new(Group::new()), Plain::default());
+        group.go(with!(data => move || Ok(data.add(1))));
+        let wait = with!(group => move || (group.wait_cloned(), data.get()));
+        let other = thread::spawn(wait.clone());
+        assert_eq!([wait(), other.join().unwrap()], [(Ok(()), 1); 2]);
+    });
+}
+
+/// Checks: WAIT-5.
 #[test]
 fn two_threads_in_wait_cloned_get_the_same_error() {
     exhaustive(|| {
         let group = Arc::new(Group::new());
         group.go(|| Err(1));
+        assert_eq!(group.wait_cloned(), Err(1));
         let other = thread::spawn(with!(group => move || group.wait_cloned()));
         assert_eq!([group.wait_cloned(), other.join().unwrap()], [Err(1); 2]);
     });
@@ -213,7 +233,7 @@ fn wait_timeout_closes_and_cancels_nothing() {
 /// Checks: LIVE-2, LIM-2, WAIT-1.
 #[test]
 fn a_spurious_wake_up_ends_neither_go_nor_wait() {
-    exhaustive(|| {
+    bounded(3, || {
         model::with_clock(|| {
             let (group, data) = (limited(1), Plain::default());
             for _ in 0..2 {

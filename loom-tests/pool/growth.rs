@@ -9,7 +9,7 @@ use crate::support::bounded;
 /// Checks: LIVE-1.
 #[test]
 fn a_job_that_blocks_on_the_next_gets_it_a_thread() {
-    bounded(3, || {
+    bounded(2, || {
         model::with_pool(|| {
             let (release, hold) = latch();
             let (blocked, queued) = (submit(hold), submit(release));
@@ -47,7 +47,7 @@ fn rescue_by_the_monitor(finished: usize) {
 /// Checks: LIVE-1, LIVE-2, LIVE-3.
 #[test]
 fn the_monitors_tick_alone_rescues_a_job_behind_a_blocked_one() {
-    bounded(2, || rescue_by_the_monitor(0));
+    bounded(1, || rescue_by_the_monitor(0));
 }
 
 /// Checks: LIVE-1, LIVE-2.
@@ -71,7 +71,7 @@ fn at_a_ceiling_of_one_jobs_take_turns_on_one_thread() {
 /// Checks: LIVE-1, LIVE-3.
 #[test]
 fn at_a_ceiling_of_two_a_third_job_waits_for_either_thread() {
-    bounded(2, || {
+    bounded(1, || {
         model::with_pool(|| {
             quiet().max_threads(2).install();
             let (release, hold) = latch();

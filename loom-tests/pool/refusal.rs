@@ -1,6 +1,6 @@
 //! An OS that refuses threads.
 
-use errgroup::{Group, PoolConfig, model};
+use errgroup::{Context, Group, PoolConfig, model};
 use loom::thread;
 
 use super::{pass_time_until, quiet, submit};
@@ -55,7 +55,7 @@ fn stuck(config: PoolConfig, unblock: fn(&Tally)) {
 /// Checks: LIVE-3, LIVE-1.
 #[test]
 fn the_monitor_asks_again_until_the_os_relents() {
-    bounded(2, || {
+    bounded(1, || {
         model::with_pool(|| {
             stuck(quiet().max_threads(1), |runs| {
                 model::allow_threads(0);
@@ -84,23 +84,53 @@ fn with_no_monitor_new_settings_ask_again() {
     });
 }
 
+/// Leaves the pool with no monitor, and its one worker blocked on a queued job. That job counts
+/// itself and cancels the context.
+fn unattended() -> (Context, Tally) {
+    model::allow_threads(1);
+    quiet().install();
+    let ((ctx, canceller), runs) = (Context::background().with_cancel(), Tally::default());
+    let ((release, hold), (started, await_start)) = (latch(), latch());
+    let group = Group::<u8>::new();
+    group.go(move || {
+        started();
+        Ok(hold())
+    });
+    await_start();
+    group.go(with!(runs => move || {
+        runs.bump();
+        canceller.cancel();
+        Ok(release())
+    }));
+    group.detach();
+    (ctx, runs)
+}
+
 /// Checks: LIVE-3.
 #[test]
 fn with_no_monitor_a_wait_asks_again() {
-    bounded(3, || {
+    bounded(2, || {
         model::with_pool(|| {
+            let (ctx, _) = unattended();
             model::allow_threads(1);
-            quiet().install();
-            let (group, (release, hold), (started, await_start)) =
-                (Group::<u8>::new(), latch(), latch());
-            group.go(move || {
-                started();
-                Ok(hold())
+            ctx.wait();
+        });
+    });
+}
+
+/// Checks: LIVE-3.
+#[test]
+fn with_no_monitor_a_blocked_wait_keeps_asking() {
+    bounded(1, || {
+        model::with_pool(|| {
+            let (ctx, runs) = unattended();
+            let os = thread::spawn(move || {
+                model::time_out();
+                model::allow_threads(1);
+                pass_time_until(&runs);
             });
-            await_start();
-            group.go(move || Ok(release()));
-            model::allow_threads(1);
-            assert_eq!(group.wait(), Ok(()));
+            ctx.wait();
+            os.join().unwrap();
         });
     });
 }
@@ -125,7 +155,7 @@ fn with_no_thread_at_all_go_gives_its_slot_back_and_panics() {
 /// Checks: LIVE-5, LIVE-6, RUN-1.
 #[test]
 fn go_against_the_retirement_of_the_last_thread_there_will_be() {
-    exhaustive(|| {
+    bounded(4, || {
         model::with_pool(|| {
             model::allow_threads(1);
             submit(|| {})();

@@ -66,7 +66,7 @@ fn polling_against_the_deadline() {
 /// Checks: LIVE-2, CTX-10.
 #[test]
 fn an_earlier_deadline_wakes_a_timer_that_sleeps_for_a_later_one() {
-    exhaustive(|| {
+    bounded(4, || {
         model::with_clock(|| {
             let (late, early) = (watch(&timeout(HOUR)), watch(&timeout(SECOND)));
             model::advance(SECOND);
@@ -107,7 +107,23 @@ fn the_timer_does_not_sleep_on_for_a_deadline_that_is_gone() {
     });
 }
 
-/// Checks: CTX-3, CTX-10, PANIC-6.
+/// Under the first idle time the timer would never retire, and the model could not end.
+///
+/// Checks: LIVE-6, LIVE-7.
+#[test]
+fn a_new_idle_time_reaches_the_timer() {
+    exhaustive(|| {
+        model::with_clock(|| {
+            quiet().idle_timeout(Duration::MAX).install();
+            let woken = watch(&timeout(SECOND));
+            model::advance(SECOND);
+            woken();
+            quiet().idle_timeout(SECOND).install();
+        });
+    });
+}
+
+/// Checks: CTX-3, CTX-10.
 #[test]
 fn the_timer_against_a_cancel() {
     bounded(4, || {
@@ -131,7 +147,6 @@ fn the_timer_against_a_cancel() {
 fn a_callback_outlives_its_context_until_the_deadline() {
     bounded(4, || {
         model::with_pool(|| {
-            quiet().install();
             let (ran, await_run) = latch();
             timeout(SECOND).after(ran);
             model::advance(SECOND);

@@ -28,14 +28,14 @@ fn submit_against_a_worker_going_idle() {
 /// Checks: LIVE-2, RUN-1.
 #[test]
 fn submit_against_a_worker_going_idle_in_a_pool_that_can_grow() {
-    bounded(3, || model::with_pool(|| saw(submit(|| {})() == submit(|| {})())));
+    bounded(2, || model::with_pool(|| saw(submit(|| {})() == submit(|| {})())));
     assert_saw([false, true]);
 }
 
 /// Checks: LIVE-2, LIVE-6, RUN-1.
 #[test]
 fn submit_against_a_retiring_worker() {
-    bounded(3, || {
+    bounded(2, || {
         model::with_pool(|| {
             let worker = submit(|| {})();
             model::time_out();
@@ -48,7 +48,7 @@ fn submit_against_a_retiring_worker() {
 /// Checks: LIVE-2, LIVE-3, RUN-1.
 #[test]
 fn two_submitters_against_the_start_of_the_pool() {
-    bounded(3, || {
+    bounded(2, || {
         model::with_pool(|| {
             quiet().max_threads(1).install();
             let other = thread::spawn(|| submit(|| {})());

@@ -7,17 +7,15 @@ use std::any::Any;
 use std::cell::RefCell;
 use std::io;
 use std::rc::Rc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use loom::sync::Condvar;
-use loom::sync::atomic::AtomicUsize;
+use loom::sync::{Condvar, mpsc};
 use loom::thread::JoinHandle;
 
 pub(crate) use loom::thread::ThreadId;
 
-pub(crate) type AtomicU8 = loom::sync::atomic::AtomicU8;
 pub(crate) type Guard<'a, T> = loom::sync::MutexGuard<'a, T>;
 
 /// Loom's `thread_local!`, taking std's `const` syntax.
@@ -30,6 +28,54 @@ pub(crate) use local;
 
 /// Loom's threads have small stacks unless told otherwise, too small to print a backtrace.
 const STACK_WORDS: usize = 0x8000;
+
+/// Loom tries the touches of one marker in every order. A touch adds no happens-before edge, so it
+/// cannot hide a race.
+#[derive(Debug, Default)]
+struct Marker(Condvar);
+
+impl Marker {
+    fn touch(&self) {
+        self.0.notify_one();
+    }
+}
+
+/// Loom's atomic, with a gap closed.
+///
+/// Loom reorders a store with the latest access only. If a thread loads and then stores, its own
+/// load hides those of other threads, and they are never tried after the store. So each thread's
+/// latest load leaves a marker, which the next store touches.
+#[derive(Debug)]
+pub(crate) struct AtomicU8 {
+    value: loom::sync::atomic::AtomicU8,
+    loads: std::sync::Mutex<Vec<(ThreadId, Marker)>>,
+}
+
+impl AtomicU8 {
+    #[track_caller]
+    pub(crate) fn new(value: u8) -> Self {
+        Self { value: loom::sync::atomic::AtomicU8::new(value), loads: Default::default() }
+    }
+
+    #[track_caller]
+    pub(crate) fn load(&self, ordering: Ordering) -> u8 {
+        let (me, marker) = (thread_id(), Marker::default());
+        marker.touch();
+        let value = self.value.load(ordering);
+        let mut loads = self.loads.lock().expect("nothing panics under it");
+        loads.retain(|(thread, _)| *thread != me);
+        loads.push((me, marker));
+        value
+    }
+
+    #[track_caller]
+    pub(crate) fn store(&self, value: u8, ordering: Ordering) {
+        let mut hidden = std::mem::take(&mut *self.loads.lock().expect("nothing panics under it"));
+        hidden.pop(); // Loom sees the latest by itself.
+        hidden.iter().for_each(|(_, marker)| marker.touch());
+        self.value.store(value, ordering);
+    }
+}
 
 #[derive(Debug, Default)]
 pub(crate) struct Mutex<T>(loom::sync::Mutex<T>);
@@ -49,35 +95,43 @@ impl<T> Mutex<T> {
     }
 }
 
+/// In a world, the world keeps the list of who waits, so that it can end a wait too.
 #[derive(Default)]
-pub(crate) struct Monitor<T>(Arc<(Mutex<T>, Condvar)>);
+pub(crate) struct Monitor<T>(Mutex<T>, Condvar);
 
-impl<T: 'static> Monitor<T> {
+impl<T> Monitor<T> {
     #[track_caller]
     pub(crate) fn lock(&self) -> Guard<'_, T> {
-        self.0.0.lock()
+        self.0.lock()
     }
 
-    pub(crate) fn wait<'a>(&self, guard: Guard<'a, T>, deadline: Option<Instant>) -> Guard<'a, T> {
-        let wait = |guard| self.0.1.wait(guard).expect("loom's mutex does not report poison");
+    pub(crate) fn wait<'a>(
+        &'a self,
+        guard: Guard<'a, T>,
+        deadline: Option<Instant>,
+    ) -> Guard<'a, T> {
         let Some(world) = World::current() else {
-            return wait(guard);
+            return self.1.wait(guard).expect("loom's mutex does not report poison");
         };
-        let (monitor, thread) = (Self(self.0.clone()), thread_id());
-        let rouse = Box::new(move || {
-            drop(monitor.lock());
-            monitor.notify();
-        });
-        if !world.fall_asleep(Sleeper { thread, deadline, rouse }) {
+        self.1.notify_one(); // Nobody waits on it: it is the marker that `notify` touches.
+        let (wake, woken) = mpsc::channel();
+        if !world.fall_asleep(Sleeper { monitor: self.address(), deadline, wake }) {
             return guard;
         }
-        let guard = wait(guard);
-        world.state.borrow_mut().sleepers.retain(|sleeper| sleeper.thread != thread);
-        guard
+        drop(guard);
+        woken.recv().expect("a sleeper leaves the list by being woken");
+        self.lock()
     }
 
     pub(crate) fn notify(&self) {
-        self.0.1.notify_one();
+        self.1.notify_one();
+        if let Some(world) = World::current() {
+            world.notify(self.address());
+        }
+    }
+
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
     }
 }
 
@@ -165,9 +219,10 @@ std::thread_local! {
 /// The clock and the OS, for one execution of a model.
 pub(crate) struct World {
     pooled: bool,
-    /// Touched by each event, so that loom tries the events in every order. It is relaxed, so it
-    /// adds no happens-before edge that could hide a race.
-    order: AtomicUsize,
+    /// Touched by whatever reads or changes the time, the timed waits or the threads allowed.
+    events: Marker,
+    /// Touched by whatever begins a wait with no deadline, or ends one spuriously.
+    untimed: Marker,
     state: RefCell<State>,
 }
 
@@ -179,14 +234,20 @@ struct State {
     threads: Vec<JoinHandle<()>>,
     sleepers: Vec<Sleeper>,
     /// The thread inside `time_out`, while no timed wait has begun.
-    timekeeper: Option<loom::sync::mpsc::Sender<()>>,
+    timekeeper: Option<mpsc::Sender<()>>,
     globals: Vec<Arc<dyn Any + Send + Sync>>,
 }
 
 struct Sleeper {
-    thread: ThreadId,
+    monitor: usize,
     deadline: Option<Instant>,
-    rouse: Box<dyn Fn()>,
+    wake: mpsc::Sender<()>,
+}
+
+impl Sleeper {
+    fn wake(self) {
+        self.wake.send(()).expect("the sleeper waits for this");
+    }
 }
 
 impl World {
@@ -208,11 +269,13 @@ impl World {
             timekeeper: None,
             globals: Vec::new(),
         });
-        let world = Rc::new(World { pooled, order: AtomicUsize::new(0), state });
+        let (events, untimed) = Default::default();
+        let world = Rc::new(World { pooled, events, untimed, state });
         WORLD.set(Some(world.clone()));
         let _leave = Leave;
         body();
-        world.rouse(|state| state.ending = true, |_, deadline| deadline.is_some());
+        world.event(|state| state.ending = true);
+        world.wake(|_, deadline| deadline.is_some());
         while let Some(thread) = { world.state.borrow_mut().threads.pop() } {
             thread.join().expect("a panic fails the model where it happens");
         }
@@ -224,13 +287,14 @@ impl World {
     }
 
     fn event<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
-        self.order.fetch_add(1, Relaxed);
+        self.events.touch();
         change(&mut self.state.borrow_mut())
     }
 
     /// Returns false if the wait is over already.
     fn fall_asleep(&self, sleeper: Sleeper) -> bool {
         let Some(deadline) = sleeper.deadline else {
+            self.untimed.touch();
             self.state.borrow_mut().sleepers.push(sleeper);
             return true;
         };
@@ -248,35 +312,48 @@ impl World {
         asleep
     }
 
-    /// Makes a change, and ends the waits that `due` picks, given the time and their deadlines.
-    fn rouse(&self, change: impl FnOnce(&mut State), due: fn(Instant, Option<Instant>) -> bool) {
-        let roused: Vec<_> = self.event(|state| {
-            change(state);
-            let now = state.now;
-            state.sleepers.extract_if(.., |sleeper| due(now, sleeper.deadline)).collect()
-        });
-        roused.iter().for_each(|sleeper| (sleeper.rouse)());
+    /// Ends the longest wait on `monitor`, if there is one.
+    fn notify(&self, monitor: usize) {
+        let waits = |sleeper: &Sleeper| sleeper.monitor == monitor;
+        if self.state.borrow().sleepers.iter().any(|s| waits(s) && s.deadline.is_some()) {
+            self.events.touch();
+        }
+        let first = self.state.borrow_mut().sleepers.extract_if(.., |s| waits(s)).next();
+        first.into_iter().for_each(Sleeper::wake);
+    }
+
+    /// Ends the waits that `due` picks, given the time and their deadlines.
+    fn wake(&self, due: fn(Instant, Option<Instant>) -> bool) {
+        let mut state = self.state.borrow_mut();
+        let now = state.now;
+        let roused: Vec<_> = state.sleepers.extract_if(.., |s| due(now, s.deadline)).collect();
+        drop(state);
+        roused.into_iter().for_each(Sleeper::wake);
     }
 
     pub(crate) fn advance(&self, by: Duration) {
-        self.rouse(|state| state.now += by, has_passed);
+        self.event(|state| state.now += by);
+        self.wake(has_passed);
     }
 
     pub(crate) fn time_out(&self) {
-        let (sender, receiver) = loom::sync::mpsc::channel();
         let earliest = |state: &State| state.sleepers.iter().filter_map(|s| s.deadline).min();
-        let nobody_waits = self.event(|state| {
-            state.timekeeper = earliest(state).is_none().then_some(sender);
-            state.timekeeper.is_some()
-        });
-        if nobody_waits {
+        // A timed wait may have ended again by the time that this thread runs.
+        while self.event(|state| earliest(state).is_none()) {
+            let (sender, receiver) = mpsc::channel();
+            self.state.borrow_mut().timekeeper = Some(sender);
             receiver.recv().expect("the next sleeper sends");
         }
-        self.rouse(|state| state.now = earliest(state).unwrap_or(state.now), has_passed);
+        let now = earliest(&self.state.borrow()).expect("just seen");
+        self.state.borrow_mut().now = now;
+        self.wake(has_passed);
     }
 
     pub(crate) fn wake_spuriously(&self) {
-        self.rouse(|_| {}, |_, _| true);
+        self.untimed.touch();
+        self.wake(|_, deadline| deadline.is_none());
+        self.events.touch();
+        self.wake(|_, deadline| deadline.is_some());
     }
 
     pub(crate) fn allow_threads(&self, count: usize) {
