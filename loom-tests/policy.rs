@@ -1,1 +1,102 @@
-//! Not yet built.
+//! The filter and the collection, with tasks that fail at the same time.
+
+use errgroup::{Builder, Context};
+
+use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
+
+/// Calls that overlapped, or outlasted their task, would be a race on `seen`.
+///
+/// Checks: POL-2.
+#[test]
+fn the_filter_sees_each_error_once_and_one_at_a_time() {
+    exhaustive(|| {
+        let seen = Plain::default();
+        let sum = seen.clone();
+        let builder = Builder::new().filter(move |error| {
+            sum.add(error);
+            (error == 10).then_some(20)
+        });
+        let group = builder.group();
+        group.go(|| Err(1));
+        group.go(|| Err(10));
+        assert_eq!((group.wait(), seen.get()), (Err(20), 11));
+    });
+}
+
+/// Checks: POL-2.
+#[test]
+fn a_filter_that_cancels_cannot_let_the_cancelled_task_in_first() {
+    exhaustive(|| {
+        let (ctx, canceller) = Context::background().with_cancel();
+        let builder = Builder::new().filter(move |error| {
+            if error == "real" {
+                canceller.cancel();
+            }
+            Some(error)
+        });
+        let group = builder.group();
+        group.go(move || ctx.check().map_err(|_| "cancelled"));
+        group.go(|| Err("real"));
+        assert_eq!(group.wait(), Err("real"));
+    });
+}
+
+/// Checks: POL-2.
+#[test]
+fn a_panic_in_the_filter_lets_the_next_call_in() {
+    exhaustive(|| {
+        let seen = Plain::default();
+        let sum = seen.clone();
+        let builder = Builder::new().filter(move |error| {
+            sum.add(error);
+            if error == 1 { explode(1) } else { None }
+        });
+        let group = builder.group();
+        group.go(|| Err(1));
+        group.go(|| Err(10));
+        assert_eq!((catch_boom(|| group.wait()), seen.get()), (Err(1), 11));
+    });
+}
+
+/// Checks: POL-2, POL-3.
+#[test]
+fn neither_a_dropped_nor_a_collected_error_cancels() {
+    for builder in [|| Builder::new().filter(|_| None), || Builder::new().keep_going(1)] {
+        exhaustive(move || {
+            let (group, ctx) = builder().limit(1).group_with_context(&Context::background());
+            group.go(|| Err(1));
+            assert!(group.go_until(&ctx, || Ok(())).is_ok());
+        });
+    }
+}
+
+/// The first error is in place, and two more race for the one place that is left.
+///
+/// Checks: POL-3.
+#[test]
+fn racing_errors_are_each_kept_or_counted() {
+    bounded(6, || {
+        let group = Builder::new().keep_going(2).group();
+        group.go(|| Err(1));
+        assert!(group.wait_timeout(std::time::Duration::MAX));
+        group.go(|| Err(2));
+        group.go(|| Err(3));
+        let errors = group.wait_all().unwrap_err();
+        assert!(matches!((errors.as_slice(), errors.omitted()), ([1, 2 | 3], 1)), "{errors:?}");
+    });
+}
+
+/// Checks: POL-3.
+#[test]
+fn errors_that_race_to_be_first_are_both_kept() {
+    exhaustive(|| {
+        let group = Builder::new().keep_going(2).group();
+        group.go(|| Err(1));
+        group.go(|| Err(2));
+        let errors = group.wait_all().unwrap_err();
+        assert!(
+            matches!((errors.as_slice(), errors.omitted()), ([1, 2] | [2, 1], 0)),
+            "{errors:?}"
+        );
+    });
+}

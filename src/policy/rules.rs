@@ -16,7 +16,7 @@ type Filter<E> = Box<dyn FnMut(E) -> Option<E> + Send>;
 
 pub(crate) struct Rules<E> {
     pub(super) convert: Option<Box<dyn Fn(Panicked) -> E + Send + Sync>>,
-    /// The lock makes the calls one at a time, and guards nothing else.
+    /// The lock makes the calls one at a time. The outcome's lock is taken under it.
     pub(super) filter: Option<Mutex<Filter<E>>>,
     /// Under `keep_going`: how many errors to keep after the first, and those kept.
     pub(super) later: Option<(usize, Mutex<Vec<E>>)>,
@@ -49,18 +49,25 @@ impl<E: Send + 'static> Rules<E> {
         }
     }
 
-    fn screen(&self, error: E) -> Option<E> {
+    /// Records what the filter leaves of `error`, before the filter's next call. Otherwise an error
+    /// that the filter itself caused, by cancelling, could get in first.
+    fn screen(&self, error: E, origin: &Origin, outcome: &Outcome<E>) {
         let Some(filter) = &self.filter else {
-            return Some(error);
+            return self.record(error, origin, outcome, ());
         };
         let mut filter = filter.lock();
-        let screened = unwind::catch(|| filter(error));
-        drop(filter);
-        screened.unwrap_or_else(|payload| panic::resume_unwind(payload))
+        match unwind::catch(|| filter(error)) {
+            Ok(Some(error)) => self.record(error, origin, outcome, filter),
+            Ok(None) => {}
+            Err(payload) => {
+                drop(filter);
+                outcome.record_panic(payload, origin);
+            }
+        }
     }
 
-    fn record(&self, error: E, origin: &Origin, outcome: &Outcome<E>) {
-        let later = outcome.record(error, self.later.is_none(), origin, ());
+    fn record(&self, error: E, origin: &Origin, outcome: &Outcome<E>, turn: impl Sized) {
+        let later = outcome.record(error, self.later.is_none(), origin, turn);
         if let Some((cap, kept)) = &self.later
             && later.is_some()
         {
@@ -74,9 +81,8 @@ impl<E: Send + 'static> Rules<E> {
 
 impl<E: Send + 'static> Policy<E> for Rules<E> {
     fn judge(&self, failure: Failure<E>, origin: &Origin, outcome: &Outcome<E>) {
-        let error = self.as_error(failure, origin, outcome);
-        if let Some(error) = error.and_then(|error| self.screen(error)) {
-            self.record(error, origin, outcome);
+        if let Some(error) = self.as_error(failure, origin, outcome) {
+            self.screen(error, origin, outcome);
         }
     }
 }
@@ -90,7 +96,7 @@ pub(crate) fn report_unfiltered<E: Send + 'static>(
 ) {
     let judge = |rules: &Rules<E>| {
         if let Some(error) = rules.as_error(failure, origin, outcome) {
-            rules.record(error, origin, outcome);
+            rules.record(error, origin, outcome, ());
         }
     };
     if let Err(payload) = unwind::catch(|| Rules::of(outcome, judge)) {
