@@ -1,0 +1,6 @@
+//! Scopes. `scripts/asan` builds each file here but `misuse.rs` with no dev-dependency.
+
+mod borrows;
+mod failures;
+mod handles;
+mod limits;
