@@ -121,7 +121,7 @@ fn a_failure_is_recorded_before_it_cancels() {
 /// Checks: SVC-3.
 #[test]
 fn of_two_racing_failures_the_first_reported_is_the_cause() {
-    bounded(2, || {
+    bounded(3, || {
         let service = started(|s| ["a", "b"].into_iter().for_each(|e| s.go(move |_| Err(e))));
         service.context().wait();
         let failures = failures(service.close());
@@ -146,7 +146,7 @@ fn a_spawn_against_a_close_is_joined_or_refused() {
 /// Checks: SVC-7, SVC-11.
 #[test]
 fn a_spawn_against_a_close_never_overlaps_a_clean_up() {
-    bounded(3, || {
+    exhaustive(|| {
         let data = Plain::default();
         let cleaned = data.clone();
         let service = started(|s| {
@@ -183,7 +183,7 @@ fn a_bounded_close_names_something_or_all_has_ended() {
 /// Checks: SVC-8, SVC-9.
 #[test]
 fn a_deadline_ends_a_close_and_the_drop_does_not_wait() {
-    bounded(3, || {
+    exhaustive(|| {
         model::with_clock(|| {
             let (root, second) = (Context::background(), Duration::from_secs(1));
             let ((held, release), bound) = (root.with_cancel(), root.with_timeout(second));
@@ -207,21 +207,17 @@ fn a_deadline_ends_a_close_and_the_drop_does_not_wait() {
 fn two_closers_of_a_stack_keep_its_order() {
     bounded(2, || {
         let (mut stack, data) = (Stack::new(&Context::background()), Plain::default());
-        for turn in [1, 0] {
-            let write = step(&data, turn);
-            let start = |s: &Tasks<Error>| {
-                s.go(|ctx| {
-                    ctx.wait();
-                    write(ctx)
-                });
-                Ok(())
-            };
-            stack.start(start).unwrap();
-        }
+        let lower = stack.start(|s: &Tasks<Error>| Ok(s.context().clone())).unwrap();
+        let write = step(&data, 0);
+        let upper = |s: &Tasks<Error>| {
+            s.go(move |ctx| if lower.is_done() { Err("out of turn") } else { write(ctx) });
+            Ok(())
+        };
+        stack.start(upper).unwrap();
         let stack = Arc::new(stack);
         let close = move || {
             stack.close().unwrap();
-            assert_eq!(data.get(), 2);
+            assert_eq!(data.get(), 1);
         };
         let other = thread::spawn(close.clone());
         close();

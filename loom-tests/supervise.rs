@@ -80,7 +80,7 @@ fn a_cancel_just_before_the_back_off_ends_prevents_the_restart() {
 /// Checks: SUP-3, SUP-5.
 #[test]
 fn two_failures_race_for_the_last_restart() {
-    bounded(3, || {
+    exhaustive(|| {
         // Not loom's, so that counting adds no order between the workers.
         let granted = Arc::new(AtomicUsize::new(0));
         let counter = granted.clone();

@@ -165,7 +165,11 @@ impl Ledger {
 
     pub(super) fn record_panic(&self, payload: Payload, origin: &Origin) {
         let panicked = Panicked::new(payload, origin);
-        self.record(Fault::Panic(Cause::new(panicked.to_string(), panicked)));
+        let cause = Cause::new(panicked.to_string(), panicked);
+        self.record(Fault::Panic(cause.clone()));
+        if origin.name.is_some() {
+            unwind::report(&cause); // The panic hook knows only the thread's name.
+        }
     }
 
     fn record(&self, failure: Fault) {

@@ -48,10 +48,13 @@ impl Drop for Owner {
     }
 }
 
-/// Takes back the payload of the first panic.
+/// Takes back the payload of the first panic, for the caller to resume.
 fn first_panic(failures: &[Fault]) -> Option<Payload> {
     failures.iter().find_map(|failure| match failure {
-        Fault::Panic(cause) => Some(cause.reclaim::<Panicked>().into_payload()),
+        Fault::Panic(cause) => {
+            unwind::report(format_args!("resuming here: {cause}"));
+            Some(cause.reclaim::<Panicked>().into_payload())
+        }
         Fault::Error(..) | Fault::Running(_) => None,
     })
 }

@@ -481,3 +481,50 @@ fn a_close_ends_even_if_no_thread_can_be_had() {
         assert_eq!(error.running().count(), 0);
     });
 }
+
+/// Checks: SVC-3, SVC-9.
+#[test]
+fn stderr_names_a_task_that_panics_and_again_when_a_drop_resumes_it() {
+    let output = isolated(|| {
+        panic_message(|| drop(started(|s| s.named("parser").go(|_| panic!("boom")))));
+    });
+    if let Some(output) = output {
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        assert!(stderr.contains("errgroup: task 'parser' spawned at "), "{stderr}");
+        assert!(stderr.contains("errgroup: resuming here: task 'parser' spawned at "), "{stderr}");
+    }
+}
+
+/// Checks: SVC-2, SVC-9, SUP-9.
+#[cfg(feature = "leak")]
+#[test]
+fn only_a_close_that_gives_up_leaks() {
+    use errgroup::leak::Check;
+    use errgroup::supervise::{Restart, Supervisor};
+
+    fn busy(s: &Tasks<ContextError>) {
+        let supervisor = Supervisor::new().worker("w", Restart::Always, |ctx| Err(ctx.wait()));
+        s.go(|ctx| supervisor.run(ctx));
+        s.on_close(HOUR, Context::check);
+    }
+    watched(|| {
+        // With no grace, the verdict does not depend on the machine's speed.
+        let (check, latch) = (Check::new().grace(Duration::ZERO), Latch::default());
+        check.run(|| {
+            let mut stack = Stack::new(&Context::background());
+            for outcome in [Ok(()), Err(ContextError::DeadlineExceeded), Ok(())] {
+                let start = |s: &Tasks<_>| {
+                    busy(s);
+                    outcome
+                };
+                assert_eq!(stack.start(start), outcome);
+            }
+        });
+        let give_up = || {
+            let service = started(|s| s.named("deaf").go(held(&latch, |_| Ok(()))));
+            service.close_until(&expired()).unwrap_err();
+        };
+        assert!(panic_message(|| check.run(give_up)).contains("task 'deaf'"));
+        latch.open();
+    });
+}
