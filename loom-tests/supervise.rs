@@ -21,19 +21,21 @@ fn waiting(delay: Duration) -> Supervisor<&'static str> {
 fn cancel_against_restart() {
     bounded(3, || {
         let ((ctx, canceller), runs) = (Context::background().with_cancel(), Plain::default());
-        let (counted, mut was_done) = (runs.clone(), false);
+        let (saw_cancel, events_since) = (Plain::default(), Plain::default());
+        let (counted, seen, since) = (runs.clone(), saw_cancel.clone(), events_since.clone());
         let worker = move |ctx: &Context| {
-            assert!(!was_done, "restarted after a run that saw the cancel");
             counted.add(1);
             if counted.get() == 3 {
                 ctx.wait();
             }
-            was_done = ctx.is_done();
+            seen.add(ctx.is_done().into());
             Ok(())
         };
+        let supervisor = waiting(Duration::ZERO).observe(move |_, _| since.add(saw_cancel.get()));
         let cancel = thread::spawn(move || canceller.cancel());
-        assert_eq!(waiting(Duration::ZERO).worker("w", Restart::Always, worker).run(&ctx), Ok(()));
+        assert_eq!(supervisor.worker("w", Restart::Always, worker).run(&ctx), Ok(()));
         assert!((1..=3).contains(&runs.get()));
+        assert!(events_since.get() <= 1, "only its own end follows a run that saw the cancel");
         cancel.join().unwrap();
     });
 }
