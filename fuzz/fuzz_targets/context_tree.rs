@@ -3,6 +3,8 @@
 //! The model predicts no panic here, so libFuzzer's hook stays as it is.
 #![no_main]
 
+mod exit;
+
 use arbitrary::{Result, Unstructured};
 use libfuzzer_sys::fuzz_target;
 use reference::tree::{self, Cancel, Child, Op};
@@ -41,6 +43,6 @@ fn context_tree(mut input: Unstructured) -> Result<()> {
 
 // Checks: CTX-1, CTX-2, CTX-3, CTX-4, CTX-5, CTX-6, CTX-7, CTX-8, CTX-9, CTX-10, CTX-11, CTX-12.
 // Checks: RES-3.
-fuzz_target!(|bytes: &[u8]| {
+fuzz_target!(init: exit::retire_threads_at_exit(), |bytes: &[u8]| {
     context_tree(Unstructured::new(bytes)).expect("any bytes make a sequence");
 });

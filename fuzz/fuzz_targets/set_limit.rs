@@ -1,10 +1,17 @@
 //! Sequences of operations on a group, held against the reference model.
 #![no_main]
 
+mod exit;
+
 use arbitrary::{Result, Unstructured};
 use errgroup::Group;
 use libfuzzer_sys::fuzz_target;
 use reference::group::{self, Close, Ending, Failed, Op, Spawn};
+
+fn set_up() {
+    reference::panics::excuse_predicted();
+    exit::retire_threads_at_exit();
+}
 
 /// Mostly small enough to be reached.
 fn limit(input: &mut Unstructured) -> Result<Option<usize>> {
@@ -49,6 +56,6 @@ fn set_limit(mut input: Unstructured) -> Result<()> {
 
 // Checks: LIM-1, LIM-2, LIM-3, LIM-4, LIM-5, LIM-6, LIM-7, LIM-8, LIM-9, RUN-1, RUN-5, RUN-6.
 // Checks: ERR-1, ERR-2, ERR-4, ERR-6, ERR-7, ERR-8, PANIC-2, PANIC-3, WAIT-1, WAIT-3, WAIT-4.
-fuzz_target!(init: reference::panics::excuse_predicted(), |bytes: &[u8]| {
+fuzz_target!(init: set_up(), |bytes: &[u8]| {
     set_limit(Unstructured::new(bytes)).expect("any bytes make a sequence");
 });
