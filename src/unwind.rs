@@ -22,8 +22,14 @@ pub(crate) fn contain(user_code: impl FnOnce()) {
 /// Adds a line to the report of a panic. A model would print it in every execution.
 pub(crate) fn report(line: impl std::fmt::Display) {
     if cfg!(not(loom)) {
-        contain(|| eprintln!("errgroup: {line}"));
+        print(format!("errgroup: {line}"));
     }
+}
+
+/// Prints a line to stderr in one write, so that another thread's panic cannot split it.
+pub(crate) fn print(mut line: String) {
+    line.push('\n');
+    contain(|| eprint!("{line}"));
 }
 
 /// The text of a panic, as the default hook prints it.

@@ -34,7 +34,7 @@ impl PoolConfig {
             stack_size: None,
             thread_name: "errgroup".into(),
             idle_timeout: Duration::from_secs(2),
-            on_stuck: Arc::new(|stuck| eprintln!("{stuck}")),
+            on_stuck: Arc::new(|stuck| crate::unwind::print(stuck.to_string())),
         }
     }
 
