@@ -19,7 +19,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_HEAD: u64 = 64 << 10;
 
 fn main() -> ExitCode {
-    let (error, code) = match Job::parse(std::env::args().skip(1)).map(|job| fetch_all(&job)) {
+    let args = std::env::args_os().skip(1).map(|arg| arg.to_string_lossy().into_owned());
+    let (error, code) = match Job::parse(args).map(|job| fetch_all(&job)) {
         Ok(Ok(())) => return ExitCode::SUCCESS,
         Ok(Err(error)) => (format!("{error:#}"), 1),
         Err(error) => (format!("{error:#}\n{USAGE}"), 2),
@@ -107,7 +108,10 @@ fn exchange(mut stream: &TcpStream, url: &Url) -> Result<u64> {
     ensure!((200..300).contains(&code), Status(code));
 
     let mut promised = None;
-    while let Some((name, value)) = next_line()??.split_once(':') {
+    while let line = next_line()??
+        && !line.is_empty()
+    {
+        let (name, value) = line.split_once(':').context("bad header")?;
         if name.eq_ignore_ascii_case("content-length") {
             promised = Some(value.trim().parse().context("bad Content-Length")?);
         }

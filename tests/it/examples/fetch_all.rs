@@ -101,6 +101,7 @@ fn passing_failures_are_retried_and_lasting_ones_tolerated() {
         let respond = |path: &str, before, stream: &TcpStream| match (path, before) {
             ("flaky", 0) => {}
             ("flaky", 1) => send(stream, "200 OK\r\nContent-Length: 5\r\n\r\ncut"),
+            ("flaky", 2) => send(stream, "200 OK\r\nContent-Le"),
             ("flaky", _) => send(stream, "200 OK\r\ncontent-length: 5\r\n\r\nwhole"),
             ("down", _) => send(stream, "503 Service Unavailable\r\n\r\n"),
             ("garbled", _) => send(stream, "what\r\n\r\n"),
@@ -108,7 +109,7 @@ fn passing_failures_are_retried_and_lasting_ones_tolerated() {
         };
         let asked = serve(respond, |server| {
             let paths = ["missing", "down", "garbled", "flaky"];
-            let (code, stdout, stderr) = run(&mut fetch_all(&["--attempts", "3"], server, &paths));
+            let (code, stdout, stderr) = run(&mut fetch_all(&["--attempts", "4"], server, &paths));
             assert_eq!((code, stdout), (0, format!("{server}/flaky: 5 bytes\n")));
             let mut warnings: Vec<_> = stderr.lines().collect();
             warnings.sort_unstable();
@@ -124,7 +125,7 @@ fn passing_failures_are_retried_and_lasting_ones_tolerated() {
         });
         assert_eq!(
             asked,
-            [&["down"; 3][..], &["flaky"; 3], &["garbled"; 3], &["missing"]].concat()
+            [&["down"; 4][..], &["flaky"; 4], &["garbled"; 4], &["missing"]].concat()
         );
     });
 }
