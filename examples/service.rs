@@ -42,7 +42,7 @@ fn main() -> Result<()> {
 
     // A service that fails ends the stack's context.
     while !signalled.load(Ordering::Relaxed) && stack.context().sleep(POLL).is_ok() {}
-    Ok(stack.close_until(&root.with_timeout(SHUTDOWN_TIME))?)
+    Ok(stack.close_until(&root.without_cancel().with_timeout(SHUTDOWN_TIME))?)
 }
 
 /// The lower service: a queue, a supervised worker, and a clean-up that stores what is left.

@@ -31,7 +31,7 @@ fn step(data: &Plain, from: usize) -> impl FnOnce(&Context) -> Result<(), Error>
 
 fn failures(closed: Result<(), CloseError>) -> Vec<Error> {
     let error = closed.unwrap_err();
-    assert_eq!(error.running().count(), 0);
+    assert_eq!(error.unfinished().count(), 0);
     error.failures().map(|cause| cause.inspect(Error::clone).unwrap()).collect()
 }
 
@@ -44,7 +44,10 @@ fn close_against_close() {
         let service = Arc::new(started(|s| s.go(|ctx| write(ctx).and(Err("lost")))));
         let close = move || {
             let error = service.close().unwrap_err();
-            assert_eq!((data.get(), error.failures().count(), error.running().count()), (1, 1, 0));
+            assert_eq!(
+                (data.get(), error.failures().count(), error.unfinished().count()),
+                (1, 1, 0)
+            );
         };
         let other = thread::spawn(close.clone());
         close();
@@ -99,7 +102,7 @@ fn a_failed_start_joins_its_task() {
                 ctx.wait();
                 write(ctx).and(Err("the task's"))
             });
-            Err("the start's")
+            Err::<(), _>("the start's")
         });
         assert_eq!((started.unwrap_err(), data.get()), ("the start's", 1));
     });
@@ -112,7 +115,7 @@ fn a_failure_is_recorded_before_it_cancels() {
         let started = Service::start(&Context::background(), |s| {
             s.go(|_| Err("the task's"));
             s.context().wait();
-            Err("the start's")
+            Err::<(), _>("the start's")
         });
         assert_eq!(started.unwrap_err(), "the task's");
     });
@@ -136,7 +139,7 @@ fn a_spawn_against_a_close_is_joined_or_refused() {
     exhaustive(|| {
         let (service, data) = (started(|_| {}), Plain::default());
         let (tasks, task) = (service.tasks().clone(), step(&data, 0));
-        let spawner = thread::spawn(move || tasks.try_go(task).is_ok());
+        let spawner = thread::spawn(move || tasks.go_if_live(task).is_ok());
         service.close().unwrap();
         let ran = data.get();
         assert_eq!(ran, usize::from(spawner.join().unwrap()));
@@ -156,7 +159,7 @@ fn a_spawn_against_a_close_never_overlaps_a_clean_up() {
             });
         });
         let (tasks, task) = (service.tasks().clone(), step(&data, 0));
-        let spawner = thread::spawn(move || tasks.try_go(task).is_ok());
+        let spawner = thread::spawn(move || tasks.go_if_live(task).is_ok());
         service.close().unwrap();
         assert_eq!(data.get(), 2 + usize::from(spawner.join().unwrap()));
     });
@@ -173,7 +176,7 @@ fn a_bounded_close_names_something_or_all_has_ended() {
         });
         match service.close_until(&Context::background().with_timeout(Duration::ZERO)) {
             Ok(()) => assert_eq!(data.get(), 2),
-            Err(error) => assert_eq!(error.running().count(), 1),
+            Err(error) => assert_eq!(error.unfinished().filter(|t| t.has_started()).count(), 1),
         }
         service.close().unwrap();
         assert_eq!(data.get(), 2);
@@ -195,7 +198,7 @@ fn a_deadline_ends_a_close_and_the_drop_does_not_wait() {
                 });
             });
             let error = service.close_until(&bound).unwrap_err();
-            assert!(error.running().map(|(name, _)| name).eq([Some("deaf")]));
+            assert!(error.unfinished().map(|task| task.name()).eq([Some("deaf")]));
             drop(service);
             release.cancel();
         });

@@ -1,8 +1,8 @@
 //! What a close has to report.
 
-use std::panic::Location;
 use std::{error, fmt};
 
+use super::Unfinished;
 use crate::ambient::Origin;
 use crate::context::Cause;
 use crate::policy::Errors;
@@ -14,14 +14,14 @@ pub(super) enum Fault {
     Error(Origin, Cause),
     /// The cause lends a `Panicked`.
     Panic(Cause),
-    Running(Origin),
+    Unfinished(Unfinished),
 }
 
 impl Fault {
     pub(super) fn cause(&self) -> Option<&Cause> {
         match self {
             Self::Error(_, cause) | Self::Panic(cause) => Some(cause),
-            Self::Running(_) => None,
+            Self::Unfinished(_) => None,
         }
     }
 }
@@ -31,12 +31,14 @@ impl fmt::Display for Fault {
         match self {
             Self::Error(origin, cause) => write!(f, "{origin} failed: {cause}"),
             Self::Panic(cause) => cause.fmt(f),
-            Self::Running(origin) => write!(f, "{origin} is still running"),
+            Self::Unfinished(task) => task.fmt(f),
         }
     }
 }
 
 /// The failures that a close found, and the tasks that it gave up on. It prints one a line.
+///
+/// [`find_error`](crate::find_error) does not see inside it: use [`failures`](Self::failures).
 ///
 /// ```
 /// use errgroup::{Context, service::Service};
@@ -78,7 +80,7 @@ impl CloseError {
         self.0.as_slice().iter().filter_map(Fault::cause)
     }
 
-    /// The name and spawn place of each task or clean-up that was still running.
+    /// Each task or clean-up that was still running, and each clean-up that had not started.
     ///
     /// ```
     /// use errgroup::{Context, service::Service};
@@ -90,13 +92,12 @@ impl CloseError {
     ///     Ok(())
     /// })?;
     /// let error = service.close_until(&root.with_timeout(Duration::ZERO)).unwrap_err();
-    /// let (name, place) = error.running().next().unwrap();
-    /// assert_eq!((name, place.file()), (Some("deaf"), file!()));
+    /// assert!(error.unfinished().map(|task| task.name()).eq([Some("deaf")]));
     /// # Ok::<(), &str>(())
     /// ```
-    pub fn running(&self) -> impl Iterator<Item = (Option<&str>, &'static Location<'static>)> {
+    pub fn unfinished(&self) -> impl Iterator<Item = &Unfinished> {
         self.0.as_slice().iter().filter_map(|fault| match fault {
-            Fault::Running(origin) => Some((origin.name.as_deref(), origin.place)),
+            Fault::Unfinished(task) => Some(task),
             Fault::Error(..) | Fault::Panic(_) => None,
         })
     }

@@ -16,6 +16,7 @@ use std::fmt::Display;
 use std::sync::Arc;
 use std::{mem, panic};
 
+use super::Unfinished;
 use super::echo::is_echo;
 use super::error::Fault;
 use crate::ambient::Origin;
@@ -118,6 +119,11 @@ impl Ledger {
         Ok(())
     }
 
+    /// Keeps `cleanup` to run after all the others. The caller is a task, so the service is open.
+    pub(super) fn defer_to_end(&self, origin: Origin, cleanup: Work) {
+        self.state.lock().cleanups.insert(0, (origin, cleanup));
+    }
+
     fn end(self: &Arc<Self>, key: Key) {
         let mut state = self.state.lock();
         state.running.remove(key);
@@ -209,14 +215,16 @@ impl Ledger {
         self.shared.is_own_task()
     }
 
-    /// Closes, and lists the failures, then what is still running once `bound` is done.
+    /// Closes, and lists the failures, then what is unfinished once `bound` is done.
     pub(super) fn close(self: &Arc<Self>, bound: &Context) -> Vec<Fault> {
         let timed_out = self.begin_close() && bound.block_on(self.shared.gate.idle(false)).is_err();
         let mut state = self.state.lock();
         state.given_up |= timed_out;
         state.reported = state.failures.len();
-        let running = state.running.iter().cloned().map(Fault::Running);
-        let faults = state.failures.iter().cloned().chain(running).collect();
+        let running = state.running.iter().map(|origin| Unfinished::new(origin, true));
+        let pending = state.cleanups.iter().rev().map(|(origin, _)| Unfinished::new(origin, false));
+        let unfinished = running.chain(pending).map(Fault::Unfinished);
+        let faults = state.failures.iter().cloned().chain(unfinished).collect();
         let finished = state.running.is_empty();
         drop(state);
         if timed_out && finished {

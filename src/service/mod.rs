@@ -16,7 +16,7 @@
 //!     });
 //!     Ok(())
 //! })?;
-//! service.close_until(&root.with_timeout(Duration::from_secs(30)))?;
+//! service.close_until(&root.without_cancel().with_timeout(Duration::from_secs(30)))?;
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
@@ -26,6 +26,7 @@ mod ledger;
 mod owner;
 mod stack;
 mod tasks;
+mod unfinished;
 
 use std::fmt::{self, Display};
 
@@ -33,6 +34,7 @@ pub use self::error::CloseError;
 use self::owner::Owner;
 pub use self::stack::Stack;
 pub use self::tasks::Tasks;
+pub use self::unfinished::Unfinished;
 use crate::context::Context;
 
 /// Tasks that run until their owner closes them.
@@ -55,12 +57,14 @@ use crate::context::Context;
 /// # Ok::<(), errgroup::ContextError>(())
 /// ```
 #[must_use = "dropping a service closes it, and discards its errors"]
-pub struct Service<E> {
+pub struct Service<E, T = ()> {
     owner: Owner,
     tasks: Tasks<E>,
+    /// After the owner, so that it outlives the close.
+    value: T,
 }
 
-impl<E: Display + Send + Sync + 'static> Service<E> {
+impl<E: Display + Send + Sync + 'static, T> Service<E, T> {
     /// Runs `start` on this thread, to set up a service under `parent`.
     ///
     /// If `start` fails, its tasks are cancelled and joined, and its clean-ups run. The first error
@@ -83,9 +87,24 @@ impl<E: Display + Send + Sync + 'static> Service<E> {
     #[track_caller]
     pub fn start(
         parent: &Context,
-        start: impl FnOnce(&Tasks<E>) -> Result<(), E>,
+        start: impl FnOnce(&Tasks<E>) -> Result<T, E>,
     ) -> Result<Self, E> {
-        Owner::start(parent, start).map(|(owner, ())| Self { tasks: Tasks::new(&owner.0), owner })
+        let (owner, value) = Owner::start(parent, start)?;
+        Ok(Self { tasks: Tasks::new(&owner.0), owner, value })
+    }
+
+    /// What the start returned, such as an address or a client.
+    ///
+    /// ```
+    /// use errgroup::{Context, service::Service};
+    ///
+    /// let service = Service::start(&Context::background(), |_| "8080".parse::<u16>())?;
+    /// assert_eq!(*service.value(), 8080);
+    /// # Ok::<(), std::num::ParseIntError>(())
+    /// ```
+    #[must_use]
+    pub fn value(&self) -> &T {
+        &self.value
     }
 
     /// The means to start more tasks.
@@ -94,7 +113,7 @@ impl<E: Display + Send + Sync + 'static> Service<E> {
     /// use errgroup::{Context, service::Service};
     ///
     /// let service = Service::start(&Context::background(), |_| Ok(()))?;
-    /// service.tasks().try_go(|_| Err("boom")).unwrap();
+    /// service.tasks().go_if_live(|_| Err("boom")).unwrap();
     /// assert!(service.close().is_err());
     /// # Ok::<(), &str>(())
     /// ```
@@ -141,8 +160,11 @@ impl<E: Display + Send + Sync + 'static> Service<E> {
         self.close_until(&Context::background())
     }
 
-    /// As [`close`](Self::close), but stops waiting once `ctx` is done, and names what is still
-    /// [running](CloseError::running). A later close waits again; a later drop does not.
+    /// As [`close`](Self::close), but stops waiting once `ctx` is done, and names what is
+    /// [unfinished](CloseError::unfinished). A later close waits again; a later drop does not.
+    ///
+    /// A child of a cancelled context is born done, and allows no time at all. Derive `ctx` through
+    /// [`without_cancel`](Context::without_cancel).
     ///
     /// ```
     /// use errgroup::{Context, service::Service};
@@ -151,7 +173,7 @@ impl<E: Display + Send + Sync + 'static> Service<E> {
     /// let (root, (sender, receiver)) = (Context::background(), mpsc::channel());
     /// let service = Service::start(&root, |s| Ok(s.go(move |_| receiver.recv())))?;
     /// let late = service.close_until(&root.with_timeout(Duration::from_millis(1))).unwrap_err();
-    /// assert_eq!(late.running().count(), 1);
+    /// assert_eq!(late.unfinished().count(), 1);
     /// sender.send(())?;
     /// service.close()?;
     /// # Ok::<(), Box<dyn std::error::Error>>(())
@@ -161,7 +183,7 @@ impl<E: Display + Send + Sync + 'static> Service<E> {
     }
 }
 
-impl<E> fmt::Debug for Service<E> {
+impl<E, T> fmt::Debug for Service<E, T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Service").field("running", &self.owner.0.running()).finish_non_exhaustive()
     }

@@ -55,7 +55,7 @@ fn first_panic(failures: &[Fault]) -> Option<Payload> {
             unwind::report(format_args!("resuming here: {cause}"));
             Some(cause.reclaim::<Panicked>().into_payload())
         }
-        Fault::Error(..) | Fault::Running(_) => None,
+        Fault::Error(..) | Fault::Unfinished(_) => None,
     })
 }
 

@@ -5,6 +5,7 @@ use std::panic;
 
 use super::owner::Owner;
 use super::{CloseError, Tasks};
+use crate::ambient::Origin;
 use crate::context::{Canceller, Context};
 use crate::unwind::{self, contain};
 
@@ -14,7 +15,8 @@ use crate::unwind::{self, contain};
 /// owner waits for the stack's [context](Self::context), and then closes or drops the stack.
 ///
 /// A drop goes in the same order, and treats each service as the drop of a
-/// [`Service`](super::Service) does. It resumes the first panic once all have been closed.
+/// [`Service`](super::Service) does. It resumes the first panic once all have been closed. In a
+/// task of one of the services, it returns early, and those below close once that service has ended.
 ///
 /// ```
 /// use errgroup::{Context, service::Stack};
@@ -111,7 +113,11 @@ impl Stack {
     }
 
     /// As [`close`](Self::close), with one bound for the whole stack. Once `ctx` is done, the
-    /// services that remain are cancelled in order, but not waited for.
+    /// services that remain are cancelled in order, but get no time: even a healthy one may be
+    /// reported as unfinished.
+    ///
+    /// A child of a cancelled context is born done, and allows no time at all. Derive `ctx` through
+    /// [`without_cancel`](Context::without_cancel).
     ///
     /// ```
     /// use errgroup::{Context, service::Stack};
@@ -120,7 +126,7 @@ impl Stack {
     /// let root = Context::background();
     /// let mut stack = Stack::new(&root);
     /// stack.start(|s| Ok(s.go(|ctx| Err(ctx.wait()))))?;
-    /// stack.close_until(&root.with_timeout(Duration::from_secs(30)))?;
+    /// stack.close_until(&root.without_cancel().with_timeout(Duration::from_secs(30)))?;
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn close_until(&self, ctx: &Context) -> Result<(), CloseError> {
@@ -141,6 +147,12 @@ impl Drop for Stack {
         self.canceller.cancel();
         let mut first = None;
         while let Some(service) = self.services.pop() {
+            if service.0.is_own_task() && !self.services.is_empty() {
+                // This drop cannot wait for the service, so the service's end closes those below.
+                let mut below = Self::new(&self.ctx);
+                below.services.append(&mut self.services);
+                service.0.defer_to_end(Origin::here(None), Box::new(|_, _| drop(below)));
+            }
             match unwind::catch(|| drop(service)) {
                 Err(payload) if first.is_none() => first = Some(payload),
                 later => contain(|| drop(later)),

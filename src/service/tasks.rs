@@ -44,7 +44,7 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     /// # Panics
     ///
     /// If the service has closed, which it cannot have during its start or in one of its own tasks:
-    /// anywhere else, use [`try_go`](Self::try_go). Also if the pool has no thread and the OS refuses
+    /// anywhere else, use [`go_if_live`](Self::go_if_live). Also if the pool has no thread and the OS refuses
     /// one. The task is not run.
     ///
     /// ```
@@ -61,7 +61,7 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     {
         let origin = Origin::here(self.name.clone());
         let Ok(key) = self.ledger.admit(&origin) else {
-            panic!("{CLOSED}; outside its start and its own tasks, call `try_go`");
+            panic!("{CLOSED}; outside its start and its own tasks, call `go_if_live`");
         };
         self.launch(key, origin, task);
     }
@@ -76,13 +76,13 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     /// use errgroup::{Context, service::Service};
     ///
     /// let service = Service::<String>::start(&Context::background(), |_| Ok(()))?;
-    /// assert!(service.tasks().try_go(|_| Ok(())).is_ok());
+    /// assert!(service.tasks().go_if_live(|_| Ok(())).is_ok());
     /// service.close()?;
-    /// assert!(service.tasks().try_go(|_| Ok(())).is_err());
+    /// assert!(service.tasks().go_if_live(|_| Ok(())).is_err());
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     #[track_caller]
-    pub fn try_go<F>(&self, task: F) -> Result<(), Refused<F>>
+    pub fn go_if_live<F>(&self, task: F) -> Result<(), Refused<F>>
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'static,
     {

@@ -30,6 +30,14 @@ pub enum Event<'a, E> {
     Restarted,
 }
 
+impl<E> Clone for Event<'_, E> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<E> Copy for Event<'_, E> {}
+
 impl<E: fmt::Display> fmt::Display for Event<'_, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -1,7 +1,8 @@
 //! Workers that are restarted when they fail.
 //!
 //! [`Supervisor::run`] has the shape of a task, so it can be one of a
-//! [`Service`](crate::service::Service), or a worker of another supervisor.
+//! [`Service`](crate::service::Service).
+//! To nest supervisors, build and run the inner one inside a worker.
 //!
 //! ```
 //! use errgroup::supervise::{Restart, Supervisor};
@@ -45,7 +46,6 @@ use crate::context::Context;
 use crate::group::Group;
 use crate::group::shared::Patience;
 use crate::sync::Mutex;
-use crate::unwind;
 
 /// After which runs a worker runs again. A run fails by an error or a panic.
 ///
@@ -205,8 +205,9 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
 
     /// Tells `observer` of each [`Event`], with the worker's name.
     ///
-    /// It is called on that worker's thread, which waits for it while the others go on. A panic in
-    /// it reaches the panic hook and goes no further.
+    /// It is called on that worker's thread, which waits for it while the others go on. A run has
+    /// been judged by then: if it fails the supervisor, the other workers are cancelled already. A
+    /// panic in the observer reaches the panic hook and goes no further.
     ///
     /// ```
     /// use errgroup::supervise::{Restart, Supervisor};
@@ -230,7 +231,8 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
     /// Runs the workers under a child of `parent`, and returns once all have ended.
     ///
     /// Each runs at least once. Cancellation ends every back-off and allows no further restart. It
-    /// is no error in itself, but the failure of a run that ends after it is returned.
+    /// is no error in itself, but the failure of a run that ends after it is returned. An error
+    /// that fails the supervisor is the cause of the workers' context, and inspects as an `Arc<E>`.
     ///
     /// # Panics
     ///
@@ -260,15 +262,12 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
             let (origin, common, ctx) = (worker.origin.clone(), common.clone(), ctx.clone());
             let shared = group.shared.clone();
             let task = move || {
-                // Reported before the worker is dropped, so that its failure comes before any that
-                // the drop causes in the others.
-                let ended = unwind::catch(|| worker.live(&ctx, &common.0, &common.1));
-                shared.outcome.report(ended, &worker.origin);
+                worker.live(&ctx, &common.0, &common.1, &shared.outcome);
                 Ok(())
             };
             group.shared.go(Patience::Endless, origin, task).expect("the group is open");
         }
-        group.wait()
+        group.wait().map_err(|error| Arc::into_inner(error).expect("every worker has ended"))
     }
 }
 

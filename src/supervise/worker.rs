@@ -1,7 +1,7 @@
 //! One worker's life: run, judge, back off, and run again.
 
 use std::fmt::Display;
-use std::panic;
+use std::sync::Arc;
 
 use super::backoff::{Backoff, Schedule};
 use super::budget::Budget;
@@ -9,6 +9,7 @@ use super::clock::Clock;
 use super::{Event, Restart};
 use crate::ambient::Origin;
 use crate::context::Context;
+use crate::group::outcome::Outcome;
 use crate::policy::Panicked;
 use crate::service::echo::is_echo;
 use crate::sync::Mutex;
@@ -47,41 +48,53 @@ impl<E> Exit<E> {
             Self::Panicked(panicked) => Event::Panicked(panicked),
         }
     }
-
-    /// Ends the worker's task as its last run ended.
-    fn escalate(self) -> Result<(), E> {
-        match self {
-            Self::Finished => Ok(()),
-            Self::Failed(error) => Err(error),
-            Self::Panicked(panicked) => panic::resume_unwind(panicked.into_payload()),
-        }
-    }
 }
 
-impl<E: Display> Worker<E> {
-    /// The worker's task.
+impl<E: Display + Send + Sync + 'static> Worker<E> {
+    /// The worker's task. Each run is judged before the observer hears of it, so that the time
+    /// which the observer takes changes no result.
     pub(super) fn live(
         &mut self,
         ctx: &Context,
         terms: &Terms<E>,
         clock: &impl Clock,
-    ) -> Result<(), E> {
+        outcome: &Outcome<Arc<E>>,
+    ) {
         let mut backoff = Backoff::new(terms.schedule, clock.seed());
         loop {
             let start = clock.now();
             let exit = self.run_once(ctx);
             let ran = clock.now().saturating_duration_since(start);
-            self.tell(terms, exit.event());
-            if ctx.is_done() || !self.earns_restart(&exit, terms, clock) {
-                return exit.escalate();
+            let again = unwind::catch(|| !ctx.is_done() && self.earns_restart(&exit, terms, clock));
+            if again.map_err(|payload| outcome.record_panic(payload, &self.origin)) != Ok(true) {
+                return self.retire(exit, terms, outcome);
             }
-            drop(exit);
+            self.tell(terms, exit.event());
+            contain(|| drop(exit));
             let delay = backoff.after(ran);
             self.tell(terms, Event::BackingOff(delay));
             if clock.sleep(ctx, delay).is_err() {
-                return Ok(());
+                return;
             }
             self.tell(terms, Event::Restarted);
+        }
+    }
+
+    /// Records the failure of the last run, which cancels the other workers, and then tells of it.
+    fn retire(&self, exit: Exit<E>, terms: &Terms<E>, outcome: &Outcome<Arc<E>>) {
+        match exit {
+            Exit::Finished => self.tell(terms, Event::Finished),
+            Exit::Failed(error) => {
+                let error = Arc::new(error);
+                outcome.report(Ok(Err(error.clone())), &self.origin);
+                self.tell(terms, Event::Failed(&error));
+            }
+            Exit::Panicked(panicked) => {
+                // An observer cannot reach the payload, so the message stands in for it.
+                let twin = Panicked::new(Box::new(panicked.message().to_owned()), &self.origin);
+                outcome.record_panic(panicked.into_payload(), &self.origin);
+                self.tell(terms, Event::Panicked(&twin));
+            }
         }
     }
 

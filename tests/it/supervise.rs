@@ -75,9 +75,10 @@ fn a_worker_is_restarted_alone_and_the_observer_hears_it_all() {
             "flaky backing off for 0ns",
             "flaky restarted",
             "flaky failed: fatal",
-            "steady finished",
         ];
-        assert_eq!(events, expected);
+        let (flaky, steady): (Vec<_>, Vec<_>) = events.iter().partition(|e| e.starts_with("flaky"));
+        assert_eq!(flaky, expected);
+        assert_eq!(steady, ["steady finished"]);
     });
 }
 
@@ -263,7 +264,60 @@ fn supervisors_nest() {
         };
         let (result, events) = observed(outer(FAIL));
         assert_eq!((result, restarts(&events)), (Err("failed".into()), 2));
-        assert_eq!(events.last().unwrap(), "calm finished");
+        assert!(events.contains(&"calm finished".into()));
         assert_eq!(panic_message(|| observed(outer(PANIC))), "boom");
+    });
+}
+
+/// Checks: SUP-8, SUP-10.
+#[test]
+fn a_cancel_during_the_observer_does_not_change_the_verdict() {
+    watched(|| {
+        let (ctx, canceller) = Context::background().with_cancel();
+        let supervisor = eager().observe(move |_, _| canceller.cancel());
+        assert_eq!(supervisor.worker("w", Restart::OnFailure, FAIL).run(&ctx), Ok(()));
+    });
+}
+
+/// Checks: SUP-3, SUP-10.
+#[test]
+fn a_last_failure_is_recorded_and_cancels_before_the_observer_hears() {
+    watched(|| {
+        let play = |cause: Run| {
+            let other_ended = Latch::default();
+            eager()
+                .observe(move |name, _| match name {
+                    "cause" => other_ended.wait(),
+                    _ => other_ended.open(),
+                })
+                .worker("cause", Restart::Never, cause)
+                .worker("effect", Restart::Never, |ctx| Err(format!("later: {}", ctx.wait())))
+                .run(&Context::background())
+        };
+        assert_eq!(play(FAIL), Err("failed".into()));
+        assert_eq!(panic_message(|| play(PANIC)), "boom");
+    });
+}
+
+/// Checks: SUP-2, PANIC-5.
+#[test]
+fn a_panic_in_the_drop_of_an_error_does_not_prevent_the_restart() {
+    struct Brittle;
+    impl std::fmt::Display for Brittle {
+        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.write_str("brittle")
+        }
+    }
+    impl Drop for Brittle {
+        fn drop(&mut self) {
+            panic!("in Drop");
+        }
+    }
+    watched(|| {
+        let mut error = Some(Brittle);
+        let supervisor = Supervisor::new().backoff(Duration::ZERO, Duration::ZERO);
+        let once = move |_: &Context| error.take().map_or(Ok(()), Err);
+        let supervisor = supervisor.worker("w", Restart::OnFailure, once);
+        assert!(supervisor.run(&Context::background()).is_ok());
     });
 }

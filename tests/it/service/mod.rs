@@ -80,7 +80,8 @@ fn failures(error: &CloseError) -> Vec<String> {
 }
 
 fn running(error: &CloseError) -> Vec<&str> {
-    error.running().map(|(name, _)| name.unwrap_or("")).collect()
+    let running = error.unfinished().filter(|task| task.has_started());
+    running.map(|task| task.name().unwrap_or("")).collect()
 }
 
 /// Checks: SVC-1, SVC-5.
@@ -89,16 +90,17 @@ fn tasks_run_under_the_parent_until_it_ends() {
     watched(|| {
         let (parent, canceller) = Context::background().with_value(7_u8).with_cancel();
         let log = Log::default();
-        let service = Service::<String>::start(&parent, |s| {
+        let service = Service::<String, _>::start(&parent, |s| {
             let (inner, last) = (s.clone(), at_shutdown(log.step("inner ended")));
             s.go(move |ctx| {
                 assert_eq!(ctx.value(), Some(&7_u8));
                 inner.go(last);
                 Ok(())
             });
-            Ok(())
+            Ok(8080)
         });
         let service = service.unwrap();
+        assert_eq!(*service.value(), 8080);
         until(|| format!("{service:?}").contains("running: 1"));
         assert!(!service.context().is_done());
         canceller.cancel();
@@ -156,14 +158,14 @@ fn a_start_that_a_task_brought_down_gives_that_failure() {
         let start = |task: fn(&Context) -> Result<(), String>| {
             Service::start(&Context::background(), |s| {
                 s.go(task);
-                Err(format!("never ready: {}", s.context().wait()))
+                Err::<(), _>(format!("never ready: {}", s.context().wait()))
             })
         };
         assert_eq!(start(|_| Err("no route".into())).unwrap_err(), "no route");
         assert_eq!(panic_message(|| start(|_| panic!("boom"))), "boom");
         let late_panic = |s: &Tasks<&str>| {
             s.go(at_shutdown(|_| panic!("late")));
-            Err("outranked")
+            Err::<(), _>("outranked")
         };
         assert_eq!(panic_message(|| Service::start(&Context::background(), late_panic)), "late");
     });
@@ -268,7 +270,7 @@ fn spawning_during_and_after_a_close() {
             let (own, late, cleanup) =
                 (s.clone(), log.step("late task"), log.step("late clean-up"));
             s.go(at_shutdown(move |_| {
-                assert!(own.try_go(|_| unreachable!()).is_err());
+                assert!(own.go_if_live(|_| unreachable!()).is_err());
                 own.on_close(HOUR, cleanup);
                 own.go(late);
                 Ok(())
@@ -278,7 +280,7 @@ fn spawning_during_and_after_a_close() {
         assert_eq!(log.lines(), ["late task", "late clean-up"]);
 
         let tasks = service.tasks();
-        let refused = tasks.try_go(|_| Err("handed back".into())).unwrap_err();
+        let refused = tasks.go_if_live(|_| Err("handed back".into())).unwrap_err();
         assert_eq!(refused.reason(), Reason::Done(ContextError::Canceled));
         assert_eq!(refused.into_task()(tasks.context()), Err("handed back".into()));
         assert!(panic_message(|| tasks.go(|_| Ok(()))).contains("the service has closed"));
@@ -297,12 +299,14 @@ fn a_bounded_close_names_what_is_left_and_a_later_close_succeeds() {
             s.go(held(&latch, |_| Ok(())));
             s.named("prompt").go(at_shutdown(|_| Ok(())));
         });
-        until(|| service.close_until(&expired()).unwrap_err().running().count() == 2);
+        until(|| service.close_until(&expired()).unwrap_err().unfinished().count() == 2);
 
         let bound = Context::background().with_timeout(Duration::from_millis(20));
         let error = service.close_until(&bound).unwrap_err();
         assert!(bound.is_done() && error.failures().count() == 0);
-        let places = error.running().map(|(name, place)| (name, place.file(), place.line()));
+        let places = error
+            .unfinished()
+            .map(|task| (task.name(), task.location().file(), task.location().line()));
         assert!(places.eq([(Some("deaf"), file!(), line), (None, file!(), line + 1)]));
         assert!(error.to_string().lines().all(|line| line.ends_with(" is still running")));
 
@@ -320,6 +324,7 @@ fn a_cancelled_bound_ends_a_close_that_a_clean_up_holds_up() {
         let service = started(|s| {
             let stuck = held(&latch, |_| Ok(()));
             s.go(|_| Err("early".into()));
+            s.named("unlock").on_close(HOUR, |_| Ok(()));
             s.named("flush").on_close(HOUR, move |ctx| {
                 give_up.cancel();
                 stuck(ctx)
@@ -327,6 +332,9 @@ fn a_cancelled_bound_ends_a_close_that_a_clean_up_holds_up() {
         });
         let error = service.close_until(&bound).unwrap_err();
         assert_eq!((failures(&error), running(&error)), (vec!["early".into()], vec!["flush"]));
+        let last = error.unfinished().last().unwrap();
+        assert_eq!((last.name(), last.has_started()), (Some("unlock"), false));
+        assert!(error.to_string().ends_with(" has not started"));
         latch.open();
     });
 }
@@ -383,7 +391,7 @@ fn a_task_may_close_or_drop_its_own_service() {
             drop(own);
             report.send((closed, ctx.is_done())).map_err(|error| error.to_string())
         };
-        service.tasks().named("admin").try_go(admin).unwrap();
+        service.tasks().named("admin").go_if_live(admin).unwrap();
         let (closed, cancelled) = reported.recv().unwrap();
         assert_eq!((running(&closed.unwrap_err()), cancelled), (vec!["admin"], true));
         drop(service); // That close gave up on nothing, so this waits.
@@ -478,7 +486,7 @@ fn a_close_ends_even_if_no_thread_can_be_had() {
         });
         let error = service.close().unwrap_err();
         assert_eq!(error.to_string().matches("cannot start a thread").count(), 2);
-        assert_eq!(error.running().count(), 0);
+        assert_eq!(error.unfinished().count(), 0);
     });
 }
 

@@ -68,7 +68,7 @@ fn a_close_goes_on_past_an_error_a_panic_and_a_timeout() {
         latch.open();
         let error = stack.close().unwrap_err();
         assert_eq!(failures(&error), ["reset", "panic: boom", "late"]);
-        assert_eq!(error.running().count(), 0);
+        assert_eq!(error.unfinished().count(), 0);
     });
 }
 
@@ -129,5 +129,25 @@ fn a_close_from_a_task_leaves_the_services_below_it() {
         assert!(!db.is_done());
         stack.close().unwrap();
         assert_eq!(log.lines(), ["api", "cleaned", "db", "cleaned"]);
+    });
+}
+
+/// Checks: SVC-10, SVC-12.
+#[test]
+fn a_drop_in_a_task_keeps_the_order() {
+    watched(|| {
+        let (mut stack, log) = (Stack::new(&Context::background()), Log::default());
+        let db = layer(&mut stack, &log, "db");
+        let admin = stack.start(|s: &Tasks<String>| Ok(s.clone())).unwrap();
+        admin.on_close(HOUR, log.step("flushed"));
+        layer(&mut stack, &log, "api");
+        let dropped = log.step("dropped");
+        admin.go(move |ctx| {
+            drop(stack);
+            dropped(ctx)
+        });
+        db.wait();
+        until(|| log.lines().len() == 6);
+        assert_eq!(log.lines(), ["api", "cleaned", "dropped", "flushed", "db", "cleaned"]);
     });
 }
