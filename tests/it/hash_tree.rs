@@ -83,7 +83,6 @@ fn prints_what_sha256sum_prints_in_the_order_of_path_bytes() {
     });
 }
 
-/// Checks: RUN-1.
 #[test]
 fn escapes_names_as_sha256sum_does() {
     watched(|| {
@@ -103,7 +102,6 @@ fn escapes_names_as_sha256sum_does() {
     });
 }
 
-/// Checks: WAIT-1.
 #[test]
 fn skips_all_but_regular_files() {
     watched(|| {
@@ -121,7 +119,6 @@ fn skips_all_but_regular_files() {
     });
 }
 
-/// Checks: WAIT-7.
 #[test]
 fn names_a_root_that_is_no_directory_and_refuses_a_second() {
     watched(|| {
@@ -157,7 +154,6 @@ fn an_unreadable_path_is_named_and_cancels_the_rest() {
     });
 }
 
-/// Checks: ERR-1.
 #[test]
 fn a_closed_pipe_ends_it_quietly_but_a_full_disk_does_not() {
     watched(|| {

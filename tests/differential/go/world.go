@@ -26,6 +26,7 @@ type world struct {
 	stops      map[string]func() bool
 	groups     map[string]*group
 	tasks      map[string]*task
+	doomed     bool // Any step may end the process.
 
 	lock   sync.Mutex // Guards events, and what goroutines write to groups and tasks.
 	events []string
@@ -72,7 +73,9 @@ func (w *world) note(format string, args ...any) {
 // Takes one step, waits until every goroutine is blocked, and prints what happened.
 func (w *world) step(line string) {
 	fmt.Fprintln(out, ">", line)
-	out.Flush() // The step may end the process.
+	if w.doomed = w.doomed || strings.HasSuffix(line, " panic"); w.doomed {
+		out.Flush()
+	}
 	a := append(strings.Fields(line), "", "", "", "")
 	w.perform(a)
 	synctest.Wait()
