@@ -69,13 +69,31 @@ impl Ambient {
     }
 }
 
-/// Wraps a context's callback, so that the caller's leak checks see it as a task while it runs.
-#[track_caller]
-pub(crate) fn callback(f: impl FnOnce() + Send) -> impl FnOnce() + Send {
+/// A context's callback, with the leak checks that it was registered under.
+pub(crate) struct Callback {
+    job: Box<dyn FnOnce() + Send>,
     #[cfg(feature = "leak")]
-    let f = {
-        let (roster, origin) = (roster::current(), Origin::here(None));
-        move || roster::Listing::new(roster, &origin).enter(f)
-    };
-    f
+    registered: (Option<Arc<roster::Roster>>, Origin),
+}
+
+impl Callback {
+    #[track_caller]
+    pub(crate) fn new(f: impl FnOnce() + Send + 'static) -> Self {
+        Self {
+            job: Box::new(f),
+            #[cfg(feature = "leak")]
+            registered: (roster::current(), Origin::here(None)),
+        }
+    }
+
+    /// The job for the pool. Those checks see it as a task from now until it has run.
+    pub(crate) fn fall_due(self) -> Box<dyn FnOnce() + Send> {
+        let job = self.job;
+        #[cfg(feature = "leak")]
+        let job = {
+            let listing = roster::Listing::new(self.registered.0, &self.registered.1);
+            Box::new(move || listing.enter(job))
+        };
+        job
+    }
 }

@@ -9,6 +9,7 @@ use tracing::{Dispatch, Span, dispatcher};
 use crate::unwind::contain;
 
 /// `None` if the spawner has no subscriber, so that the task sees one that is installed later.
+/// A `NoSubscriber` that the spawner set for its own thread looks the same, and is not carried over.
 pub(super) struct Trace(Option<(Dispatch, Span)>);
 
 impl Trace {
@@ -17,7 +18,9 @@ impl Trace {
         contain(|| {
             let subscriber = dispatcher::get_default(Dispatch::clone);
             if !subscriber.is::<NoSubscriber>() {
-                trace.0.insert((subscriber, Span::none())).1 = Span::current();
+                // In two steps, so that the subscriber is kept even if it panics here.
+                let (_, span) = trace.0.insert((subscriber, Span::none()));
+                *span = Span::current();
             }
         });
         trace

@@ -23,6 +23,7 @@ use std::task::{Wake, Waker};
 use std::time::Instant;
 
 use super::{Cause, ContextError};
+use crate::ambient::Callback;
 use crate::pool;
 use crate::sync::{self, AtomicU8, Mutex};
 use crate::task::Job;
@@ -69,7 +70,7 @@ pub(super) enum Watcher {
     },
     /// On a node with a deadline or a trigger, the callback keeps the node alive until it is done.
     Callback {
-        job: Box<dyn FnOnce() + Send>,
+        job: Callback,
         _node: Option<Arc<Node>>,
     },
 }
@@ -82,7 +83,7 @@ impl Watcher {
             Self::Tie { waker, .. } => waker.wake(),
             // With no thread to be had, running it here beats losing it.
             Self::Callback { job, .. } => {
-                pool::submit(Job::Callback(job)).unwrap_or_else(|(job, _)| job.run())
+                pool::submit(Job::Callback(job.fall_due())).unwrap_or_else(|(job, _)| job.run())
             }
         });
     }

@@ -19,9 +19,9 @@
 //! ```
 //!
 //! A check follows this crate's tasks to any depth, async ones included, and
-//! [`after`](crate::Context::after) callbacks while they run. For an async test, call the runtime's
-//! `block_on` inside the body. It does not follow a plain thread or `tokio::spawn`: on Linux,
-//! `Check::whole_process` covers those threads, and this crate's tasks wherever they start.
+//! [`after`](crate::Context::after) callbacks once they are due. For an async test, call the
+//! runtime's `block_on` inside the body. It does not follow a plain thread or `tokio::spawn`: on
+//! Linux, `Check::whole_process` covers those threads, and this crate's tasks wherever they start.
 
 #[cfg(all(target_os = "linux", not(loom)))]
 mod process;
@@ -151,8 +151,9 @@ impl Check {
     ///
     /// # Panics
     ///
-    /// If anything is still running after the grace, with a line for each. A panic of `body` passes
-    /// through, and nothing is checked. A whole-process check also panics if it cannot read `/proc`.
+    /// If anything is still running after the grace, with a line for each. The value is then
+    /// forgotten, as dropping it might hang. A panic of `body` passes through, and nothing is
+    /// checked. A whole-process check also panics if it cannot read `/proc`.
     ///
     /// ```
     /// let check = errgroup::leak::Check::new();
@@ -161,13 +162,16 @@ impl Check {
     #[track_caller]
     pub fn run<T>(&self, body: impl FnOnce() -> T) -> T {
         let (value, leaks) = self.find(body);
-        assert!(
-            leaks.is_empty(),
+        if leaks.is_empty() {
+            return value;
+        }
+        // It may own what leaked, and its drop would then wait for that.
+        std::mem::forget(value);
+        panic!(
             "errgroup: leak: still running {:?} after the end of the check's body:\n    {}",
             self.grace,
             leaks.join("\n    ")
-        );
-        value
+        )
     }
 
     fn find<T>(&self, body: impl FnOnce() -> T) -> (T, Vec<String>) {

@@ -228,6 +228,36 @@ fn a_callback_counts_while_it_runs() {
     });
 }
 
+/// Checks: LEAK-6.
+#[test]
+fn a_callback_counts_while_it_is_queued() {
+    isolated(|| {
+        PoolConfig::new().max_threads(1).install();
+        let ((ctx, canceller), release) = (Context::background().with_cancel(), Latch::default());
+        leave("takes the only worker", &release);
+        let body = || {
+            ctx.after(|| {});
+            canceller.cancel();
+        };
+        assert_eq!(leaked(|| strict().run(body)), [""]);
+    });
+}
+
+/// Checks: LEAK-1.
+#[test]
+fn a_failing_check_does_not_join_a_group_that_the_body_returns() {
+    watched(|| {
+        let (release, group) = (Latch::default(), Group::<String>::new());
+        let held = release.clone();
+        let body = || {
+            group.go(move || Ok(held.wait()));
+            group
+        };
+        assert_eq!(leaked(|| drop(strict().run(body))), [""]);
+        release.open();
+    });
+}
+
 #[cfg(target_os = "linux")]
 mod whole_process {
     use std::sync::{Arc, Barrier};
