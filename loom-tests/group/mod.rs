@@ -1,5 +1,7 @@
 //! Groups. Each task gets a loom thread; `pool` has a group on the real pool.
 
+#![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a task on one line")]
+
 mod errors;
 mod limit;
 mod line;

@@ -4,6 +4,8 @@
 //! model that waits on a latch does not nudge the pool, as a wait in the library would. Each model
 //! ends by letting time run out and joining every thread, so one that fails to retire fails it.
 
+#![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a task on one line")]
+
 mod growth;
 mod refusal;
 mod timer;
