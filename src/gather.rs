@@ -40,9 +40,8 @@ use crate::unwind;
 /// # Ok::<(), String>(())
 /// ```
 pub struct Gatherer<S, F> {
-    /// The lock makes the calls one at a time, and guards nothing else. Only `into_inner` takes
-    /// the state.
-    inner: Mutex<(Option<S>, F)>,
+    /// The lock makes the calls one at a time, and guards nothing else.
+    inner: Mutex<(S, F)>,
 }
 
 impl<S, F> Gatherer<S, F> {
@@ -59,7 +58,7 @@ impl<S, F> Gatherer<S, F> {
     where
         F: FnMut(&mut S, T),
     {
-        Self { inner: Mutex::new((Some(state), gather)) }
+        Self { inner: Mutex::new((state, gather)) }
     }
 
     /// Calls the function with `value` on this thread, once no other call is running.
@@ -82,7 +81,7 @@ impl<S, F> Gatherer<S, F> {
     {
         let mut inner = self.inner.lock();
         let (state, gather) = &mut *inner;
-        let called = unwind::catch(|| gather(state.as_mut().expect("not consumed"), value));
+        let called = unwind::catch(|| gather(state, value));
         drop(inner);
         called.unwrap_or_else(|payload| panic::resume_unwind(payload));
     }
@@ -95,8 +94,8 @@ impl<S, F> Gatherer<S, F> {
     /// assert_eq!(count.into_inner(), 1);
     /// ```
     #[must_use]
-    pub fn into_inner(mut self) -> S {
-        self.inner.get_mut().0.take().expect("not consumed")
+    pub fn into_inner(self) -> S {
+        self.inner.into_inner().0
     }
 }
 

@@ -98,7 +98,7 @@ pub use throttle::{AcquireError, Permit, Throttle};
 pub use {
     gather::Gatherer,
     map::{for_each, map},
-    scope::{Handle, Scope, TaskFailed, scope},
+    scope::{Scope, TaskFailed, TaskHandle, scope},
 };
 
 /// The Rust blocks of the manual, as doctests.

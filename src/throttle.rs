@@ -252,7 +252,11 @@ impl fmt::Display for AcquireError {
     }
 }
 
-impl error::Error for AcquireError {}
+impl error::Error for AcquireError {
+    fn source(&self) -> Option<&(dyn error::Error + 'static)> {
+        if let Self::Done(error) = self { Some(error) } else { None }
+    }
+}
 
 impl From<ContextError> for AcquireError {
     fn from(error: ContextError) -> Self {
@@ -267,5 +271,11 @@ impl From<AcquireError> for io::Error {
             AcquireError::TooHeavy { .. } => Self::new(io::ErrorKind::InvalidInput, error),
             AcquireError::Done(error) => error.into(),
         }
+    }
+}
+
+impl From<AcquireError> for String {
+    fn from(error: AcquireError) -> Self {
+        error.to_string()
     }
 }

@@ -114,23 +114,13 @@ impl<E: Send + 'static> Shared<E> {
     #[inline]
     #[track_caller]
     pub(crate) fn launch(self: &Arc<Self>, origin: Origin, body: Body<'static>) {
-        let ambient = match unwind::catch(|| Ambient::capture(&origin)) {
-            Ok(ambient) => ambient,
-            Err(payload) => {
-                self.undo_admission(body);
-                std::panic::resume_unwind(payload)
-            }
-        };
+        let ambient = Ambient::capture(&origin);
         let job = Job::Task(self.clone(), Task { body, origin, ambient });
         if let Err((job, error)) = pool::submit(job) {
-            self.undo_admission(job);
+            contain(|| drop(job));
+            self.gate.leave(1);
             panic!("errgroup: cannot start a thread to run the task: {error}");
         }
-    }
-
-    fn undo_admission(&self, task: impl Sized) {
-        contain(|| drop(task));
-        self.gate.leave(1);
     }
 }
 

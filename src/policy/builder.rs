@@ -56,6 +56,9 @@ impl<E: Send + 'static> Builder<E> {
     /// The error of a scope's body is not filtered, as dropping it would leave nothing to return.
     /// A panic in the filter is resumed by the wait. A second filter replaces the first.
     ///
+    /// Other failing tasks keep their slots while they wait their turn, so a filter that spawns
+    /// should use `try_go`.
+    ///
     /// ```
     /// let group = errgroup::Builder::new().filter(|code: u16| (code >= 500).then_some(500)).group();
     /// group.go(|| Err(404));
@@ -84,6 +87,8 @@ impl<E: Send + 'static> Builder<E> {
 
     /// Lets errors cancel nothing, and keeps up to `cap` of them for [`Group::wait_all`], which
     /// counts the rest. The first is always kept. A panic still cancels, unless it is caught.
+    ///
+    /// That goes for a scope's body too: call `cancel` on the scope if its tasks should then stop.
     ///
     /// ```
     /// let group = errgroup::Builder::new().keep_going(2).group();

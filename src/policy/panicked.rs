@@ -58,10 +58,10 @@ impl Panicked {
     /// ```
     /// let group = errgroup::Builder::new().catch_panics(|panic| panic).group();
     /// group.go(|| panic!());
-    /// assert_eq!(group.wait().unwrap_err().location().file(), file!());
+    /// assert_eq!(group.wait().unwrap_err().spawned_at().file(), file!());
     /// ```
     #[must_use]
-    pub fn location(&self) -> &'static Location<'static> {
+    pub fn spawned_at(&self) -> &'static Location<'static> {
         self.origin.place
     }
 
@@ -73,8 +73,8 @@ impl Panicked {
     /// assert_eq!(group.wait().unwrap_err().into_payload().downcast_ref(), Some(&7_u8));
     /// ```
     #[must_use]
-    pub fn into_payload(mut self) -> Box<dyn Any + Send> {
-        std::mem::replace(self.payload.get_mut(), Box::new(()))
+    pub fn into_payload(self) -> Box<dyn Any + Send> {
+        self.payload.into_inner()
     }
 }
 

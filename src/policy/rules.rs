@@ -79,6 +79,15 @@ impl<E: Send + 'static> Rules<E> {
     }
 }
 
+/// Errors that nobody asked for. A panic in their `Drop` must not displace the first one.
+impl<E> Drop for Rules<E> {
+    fn drop(&mut self) {
+        if let Some((_, kept)) = &mut self.later {
+            kept.get_mut().drain(..).for_each(|error| unwind::contain(|| drop(error)));
+        }
+    }
+}
+
 impl<E: Send + 'static> Policy<E> for Rules<E> {
     fn judge(&self, failure: Failure<E>, origin: &Origin, outcome: &Outcome<E>) {
         if let Some(error) = self.as_error(failure, origin, outcome) {

@@ -19,7 +19,7 @@ use crate::sync::Mutex;
 /// assert_eq!(handle.join().unwrap(), 7);
 /// ```
 #[must_use = "use `go` for a task whose value is not wanted"]
-pub struct Handle<T> {
+pub struct TaskHandle<T> {
     slot: Arc<Slot<T>>,
     origin: Origin,
 }
@@ -37,7 +37,7 @@ impl<T> Slot<T> {
     }
 }
 
-impl<T> Handle<T> {
+impl<T> TaskHandle<T> {
     pub(super) fn new(origin: Origin) -> (Self, Arc<Slot<T>>) {
         let slot = Arc::new(Slot { pending: Gate::new(None), value: Mutex::new(None) });
         slot.pending.try_enter(1).expect("a new gate has room");
@@ -66,13 +66,13 @@ impl<T> Handle<T> {
     }
 }
 
-impl<T> fmt::Debug for Handle<T> {
+impl<T> fmt::Debug for TaskHandle<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Handle").field(&self.origin.to_string()).finish()
+        f.debug_tuple("TaskHandle").field(&self.origin.to_string()).finish()
     }
 }
 
-/// A [`Handle`]'s task returned an error or panicked.
+/// A [`TaskHandle`]'s task returned an error or panicked.
 ///
 /// The error or the panic itself has gone to the scope, whose [filter](crate::Builder::filter) may
 /// have dropped it.
@@ -100,5 +100,11 @@ impl error::Error for TaskFailed {}
 impl From<TaskFailed> for io::Error {
     fn from(error: TaskFailed) -> Self {
         Self::other(error)
+    }
+}
+
+impl From<TaskFailed> for String {
+    fn from(error: TaskFailed) -> Self {
+        error.to_string()
     }
 }

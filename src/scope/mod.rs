@@ -6,7 +6,7 @@ use std::fmt::{self, Display};
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-pub use self::handle::{Handle, TaskFailed};
+pub use self::handle::{TaskFailed, TaskHandle};
 use crate::ambient::Origin;
 use crate::context::Context;
 use crate::group::outcome::{Failure, Outcome};
@@ -236,13 +236,13 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     /// assert_eq!(letters.unwrap(), 8);
     /// ```
     #[track_caller]
-    pub fn spawn<T, F>(&self, task: F) -> Handle<T>
+    pub fn spawn<T, F>(&self, task: F) -> TaskHandle<T>
     where
         T: Send + 'scope,
         F: FnOnce(&Context) -> Result<T, E> + Send + 'scope,
     {
         let (origin, outcome) = (Origin::here(self.name.clone()), &self.shared.outcome);
-        let (handle, slot) = Handle::new(origin.clone());
+        let (handle, slot) = TaskHandle::new(origin.clone());
         self.go(move |ctx| {
             let mut value = None;
             // Report first, so that an error which the joiner returns cannot overtake this one.
@@ -316,9 +316,31 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     /// ```
     #[track_caller]
     pub fn set_limit(&self, limit: impl Into<Option<usize>>) {
-        if let Err(active) = self.shared.gate.set_limit(limit.into()) {
-            panic!("{}", TasksActive(active));
+        if let Err(error) = self.try_set_limit(limit) {
+            panic!("{error}");
         }
+    }
+
+    /// As [`Group::try_set_limit`](crate::Group::try_set_limit).
+    ///
+    /// ```
+    /// errgroup::scope(&errgroup::Context::background(), |s| s.try_set_limit(8)).unwrap();
+    /// ```
+    pub fn try_set_limit(&self, limit: impl Into<Option<usize>>) -> Result<(), TasksActive> {
+        self.shared.gate.set_limit(limit.into()).map_err(TasksActive)
+    }
+
+    /// As [`Group::active`](crate::Group::active).
+    ///
+    /// ```
+    /// let active = errgroup::scope(&errgroup::Context::background(), |s| {
+    ///     s.spawn(|_| Ok::<_, String>(s.active())).join().map_err(String::from)
+    /// });
+    /// assert_eq!(active, Ok(1));
+    /// ```
+    #[must_use]
+    pub fn active(&self) -> usize {
+        self.shared.gate.active()
     }
 
     /// The context that tasks get: a child of the parent, done at the latest when the scope ends.

@@ -56,10 +56,10 @@ impl Unfinished {
     /// # let service = Service::start(&root, |s| Ok(s.named("deaf").go(deaf))).unwrap();
     /// # let error = service.close_until(&root.with_timeout(Duration::ZERO)).unwrap_err();
     /// let task = error.unfinished().next().unwrap();
-    /// assert_eq!(task.location().file(), file!());
+    /// assert_eq!(task.spawned_at().file(), file!());
     /// ```
     #[must_use]
-    pub fn location(&self) -> &'static Location<'static> {
+    pub fn spawned_at(&self) -> &'static Location<'static> {
         self.origin.place
     }
 

@@ -90,6 +90,11 @@ impl<T> Mutex<T> {
         self.0.lock().expect("loom's mutex does not report poison")
     }
 
+    #[cfg(feature = "policy")]
+    pub(crate) fn into_inner(self) -> T {
+        self.0.into_inner().expect("loom's mutex does not report poison")
+    }
+
     pub(crate) fn get_mut(&mut self) -> &mut T {
         self.0.get_mut().expect("loom's mutex does not report poison")
     }

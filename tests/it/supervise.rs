@@ -89,7 +89,7 @@ fn a_panic_names_the_worker_and_where_it_was_added() {
         let (report, reported) = mpsc::channel();
         let supervisor = eager().observe(move |_, event| {
             if let Event::Panicked(panic) = event {
-                report.send((panic.name().map(str::to_owned), panic.location().line())).unwrap();
+                report.send((panic.name().map(str::to_owned), panic.spawned_at().line())).unwrap();
             }
         });
         let line = line!() + 1;

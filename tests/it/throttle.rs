@@ -260,3 +260,13 @@ fn any_steps_agree_with_a_plain_queue() {
         }
     });
 }
+
+/// Checks: THR-3.
+#[test]
+fn a_cancelled_request_has_the_context_error_as_its_source() {
+    let error = AcquireError::from(ContextError::Canceled);
+    let source = std::error::Error::source(&error).unwrap();
+    assert_eq!(source.downcast_ref(), Some(&ContextError::Canceled));
+    assert!(std::error::Error::source(&AcquireError::Full).is_none());
+    assert_eq!(String::from(error), "context canceled");
+}

@@ -18,10 +18,10 @@ fn a_caught_panic_keeps_its_text_name_and_place_and_cancels() {
         let spawner = group.spawner().named("parser");
         let (_, line) = (spawner.go(|| panic!("{} left", u8::default())), line!());
         ctx.wait();
-        assert_eq!(ctx.cause().unwrap().inspect(|p: &Panicked| p.location().line()), Some(line));
+        assert_eq!(ctx.cause().unwrap().inspect(|p: &Panicked| p.spawned_at().line()), Some(line));
 
         let panic = group.wait().unwrap_err();
-        let place = panic.location();
+        let place = panic.spawned_at();
         assert_eq!((panic.message(), panic.name()), ("0 left", Some("parser")));
         assert_eq!(place.file(), file!());
         assert_eq!(panic.to_string(), format!("task 'parser' spawned at {place} panicked: 0 left"));
@@ -57,7 +57,8 @@ fn a_scope_catches_panics_of_its_body_and_tasks_each_with_its_place() {
             panic!("body")
         });
         let errors = result.unwrap_err();
-        let seen = errors.as_slice().iter().map(|panic| (panic.message(), panic.location().line()));
+        let seen =
+            errors.as_slice().iter().map(|panic| (panic.message(), panic.spawned_at().line()));
         assert_eq!(
             Vec::from_iter(seen),
             [("go", line + 2), ("spawn", line + 3), ("body", line + 1)]

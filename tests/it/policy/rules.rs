@@ -145,3 +145,21 @@ fn a_scope_collects_the_bodys_error_among_the_tasks() {
         assert_eq!(cancelled, Some(false));
     });
 }
+
+/// Checks: POL-3, PANIC-5.
+#[test]
+fn kept_errors_that_panic_on_drop_do_not_displace_the_first() {
+    struct Fragile(bool);
+    impl Drop for Fragile {
+        fn drop(&mut self) {
+            assert!(!self.0, "a later error's drop");
+        }
+    }
+    watched(|| {
+        let group = Builder::new().limit(1).keep_going(3).group();
+        for later in [false, true, true] {
+            group.go(move || Err(Fragile(later)));
+        }
+        assert!(matches!(group.wait(), Err(Fragile(false))));
+    });
+}

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use errgroup::{Builder, Context, Handle, TaskFailed, find_error, scope};
+use errgroup::{Builder, Context, TaskFailed, TaskHandle, find_error, scope};
 
 use crate::support::{Latch, panic_message, watched};
 
@@ -50,7 +50,7 @@ fn a_failed_handle_says_so_once_the_error_is_recorded() {
 #[test]
 fn handles_outlive_a_scope_that_panics() {
     watched(|| {
-        let mut handles: Vec<Handle<u8>> = Vec::new();
+        let mut handles: Vec<TaskHandle<u8>> = Vec::new();
         let message = panic_message(|| {
             scope(&Context::background(), |s| {
                 handles.extend([s.spawn(|_| Ok(1)), s.spawn(|_| Err("error"))]);

@@ -306,7 +306,7 @@ fn a_bounded_close_names_what_is_left_and_a_later_close_succeeds() {
         assert!(bound.is_done() && error.failures().count() == 0);
         let places = error
             .unfinished()
-            .map(|task| (task.name(), task.location().file(), task.location().line()));
+            .map(|task| (task.name(), task.spawned_at().file(), task.spawned_at().line()));
         assert!(places.eq([(Some("deaf"), file!(), line), (None, file!(), line + 1)]));
         assert!(error.to_string().lines().all(|line| line.ends_with(" is still running")));
 
