@@ -37,6 +37,10 @@
 #![warn(missing_docs, missing_debug_implementations)]
 #![deny(clippy::disallowed_types, clippy::disallowed_methods)]
 
+// The unit tests share `tests/it/support.rs`, which names the crate.
+#[cfg(all(test, feature = "leak"))]
+extern crate self as errgroup;
+
 // The shim.
 mod sync;
 

@@ -234,3 +234,17 @@ fn a_callback_that_has_run_frees_the_context_that_it_kept_alive() {
         });
     });
 }
+
+/// Checks: MAP-2.
+#[cfg(feature = "scope")]
+#[test]
+fn for_each_keeps_nothing_of_the_items_it_has_run() {
+    measured(|| {
+        let before = LIVE_BYTES.load(Relaxed);
+        let flat = |_: &Context, _| {
+            assert!(LIVE_BYTES.load(Relaxed) < before + FIXED_BYTES);
+            Ok::<_, String>(())
+        };
+        errgroup::for_each(&Context::background(), 4, 0..STEPS, flat).unwrap();
+    });
+}
