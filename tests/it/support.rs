@@ -14,8 +14,16 @@ fn patience() -> Duration {
     Duration::from_secs(seconds)
 }
 
-/// Runs `test` on a thread of its own, and fails if it hangs.
+/// Runs `test` on a thread of its own, and fails if it hangs or, under the feature `leak`, if it
+/// leaves a task running.
 pub fn watched<T: Send + 'static>(test: impl FnOnce() -> T + Send + 'static) -> T {
+    #[cfg(feature = "leak")]
+    let test = || errgroup::leak::Check::new().grace(patience() / 4).run(test);
+    unchecked(test)
+}
+
+/// As [`watched`], with no leak check: for a test that leaks on purpose.
+pub fn unchecked<T: Send + 'static>(test: impl FnOnce() -> T + Send + 'static) -> T {
     let (alive, ended) = mpsc::channel::<()>();
     let name = thread::current().name().unwrap_or("test").to_owned();
     let runner = thread::Builder::new().name(name).spawn(move || {
@@ -60,11 +68,12 @@ pub fn panic_message<T>(f: impl FnOnce() -> T) -> String {
 
 /// Runs `test` in a process of its own, for tests that change or measure the whole process.
 ///
-/// Gives the child's output in the parent, once it has passed, and `None` in the child.
+/// Gives the child's output in the parent, once it has passed, and `None` in the child. There is no
+/// leak check: it allocates for each task, and the process ends with the test.
 pub fn isolated(test: impl FnOnce() + Send + 'static) -> Option<Output> {
     const RAN: &str = "the isolated test ran";
     if env::var_os("ERRGROUP_ISOLATED").is_some() {
-        watched(test);
+        unchecked(test);
         println!("{RAN}");
         return None;
     }
