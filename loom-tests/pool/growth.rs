@@ -56,6 +56,22 @@ fn the_monitor_goes_on_ticking_after_a_tick_that_saw_progress() {
     bounded(1, || rescue_by_the_monitor(2));
 }
 
+/// Checks: LIVE-3.
+#[test]
+fn no_tick_takes_the_pool_past_its_ceiling() {
+    bounded(1, || {
+        model::with_pool(|| {
+            quiet().max_threads(1).install();
+            let (release, hold) = latch();
+            let (blocked, queued) = (submit(hold), submit(|| {}));
+            model::time_out();
+            model::time_out();
+            release();
+            assert_eq!(blocked(), queued());
+        });
+    });
+}
+
 /// Checks: LIVE-3, RUN-1.
 #[test]
 fn at_a_ceiling_of_one_jobs_take_turns_on_one_thread() {
