@@ -1,4 +1,5 @@
 //! `map` and `for_each`. The models see one core, so a worker makes way for any spare.
+#![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a one-step task on one line")]
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;

@@ -1,4 +1,5 @@
 //! The leak check.
+#![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a one-step task on one line")]
 
 use std::sync::mpsc;
 use std::time::Duration;
@@ -326,7 +327,10 @@ mod whole_process {
                 strict().whole_process().run(|| {
                     let (group, together) = (Group::<String>::new(), Arc::new(Barrier::new(4)));
                     for together in vec![together; 4] {
-                        group.go(move || Ok(drop(together.wait())));
+                        group.go(move || {
+                            together.wait();
+                            Ok(())
+                        });
                     }
                     group.wait().unwrap();
                     Context::background().with_timeout(Duration::from_secs(60)).after(|| {}).stop();

@@ -1,4 +1,5 @@
 //! `map` and `for_each`.
+#![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a one-step task on one line")]
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Barrier, Mutex, mpsc};
@@ -115,7 +116,10 @@ fn a_huge_limit_starts_few_workers_for_few_items() {
     watched(|| {
         let workers = crate::tracing::count_tasks(|| {
             let together = Barrier::new(3);
-            let meet = |_: &Context, _| Ok::<_, String>(drop(together.wait()));
+            let meet = |_: &Context, _| {
+                together.wait();
+                Ok::<_, String>(())
+            };
             for_each(&Context::background(), usize::MAX, (0..9).filter(|n| n % 3 == 0), meet)
                 .unwrap();
         });
@@ -168,7 +172,10 @@ fn the_iterator_is_left_alone_after_its_end_or_its_panic() {
                 4 => None,
                 _ => Some(()),
             });
-            let meet = |_: &Context, ()| Ok::<_, String>(drop(together.wait()));
+            let meet = |_: &Context, ()| {
+                together.wait();
+                Ok::<_, String>(())
+            };
             let run = || for_each(&Context::background(), 4, items, meet);
             match panics {
                 true => assert_eq!(panic_message(run), "from the iterator"),

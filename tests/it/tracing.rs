@@ -1,4 +1,5 @@
 //! The feature `tracing`.
+#![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a one-step task on one line")]
 
 use std::any::TypeId;
 use std::sync::{Arc, Mutex, mpsc};
