@@ -162,11 +162,10 @@ impl Team {
                 round(rng, &self.ctx, self.depth + 1);
             }
             60..65 => drop(self.ctx.sleep(moment(rng))),
-            65..68 => {
-                if self.ctx.with_timeout(moment(rng)).wait() == ContextError::DeadlineExceeded {
-                    saw("deadlines waited for");
-                }
-            }
+            65..68 => match self.ctx.with_timeout(moment(rng)).wait() {
+                ContextError::DeadlineExceeded => saw("deadlines waited for"),
+                ContextError::Canceled => {}
+            },
             68..78 => callback(rng, &self.ctx),
             78..83 => thread::yield_now(),
             _ => {}

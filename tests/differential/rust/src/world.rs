@@ -229,7 +229,10 @@ impl World {
         ledger.lock().spawning.insert(name.clone());
         self.call(caller, move || {
             let spawned = caught(move || match owner {
-                Some(owner) => Ok(owner.go(task)),
+                Some(owner) => {
+                    owner.go(task);
+                    Ok(())
+                }
                 None => spawner.go(task),
             });
             let mut entries = ledger.note(match spawned {
