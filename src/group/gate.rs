@@ -13,6 +13,9 @@
 //! edges from a task's end to the next admission and to the return of a wait. Wakers are user
 //! code, so they are cloned, woken and dropped with the lock released.
 
+#[cfg(all(test, not(loom)))]
+mod tests;
+
 use std::fmt;
 use std::pin::Pin;
 use std::task::{self, Poll, Waker};

@@ -11,11 +11,12 @@
 //!
 //! Only a push, a pop and a tick can break invariant 1, and each calls `dispatch` before unlocking.
 //! A tick that finds the queue standing still recruits a worker, so a job never waits on a busy
-//! worker for good. Everything else here (`eager`, `streak`, the hint) decides only how soon.
+//! worker for good. `pace` and the hint decide only how soon.
 //!
 //! The lock order is pool, then timer. Jobs and the handler run with no lock held.
 
 mod config;
+mod pace;
 
 use std::collections::VecDeque;
 use std::io;
@@ -26,6 +27,7 @@ use std::time::{Duration, Instant};
 use crossbeam_utils::CachePadded;
 
 pub use self::config::{PoolConfig, Stuck};
+use self::pace::Pace;
 use crate::park::Parker;
 use crate::sync::{self, Global, Guard, Hint, Mutex};
 use crate::task::Job;
@@ -62,12 +64,7 @@ struct State {
     queue: VecDeque<Job>,
     searching: usize,
     busy: usize,
-    /// Jobs finished since the last tick.
-    finished: usize,
-    /// Jobs taken since one last finished.
-    streak: usize,
-    /// Jobs seem to block, so each one taken recruits workers for the next.
-    eager: bool,
+    pace: Pace,
     /// The monitor has a tick to come.
     watched: bool,
     /// The handler has been called since a worker last retired.
@@ -93,10 +90,10 @@ pub(crate) fn submit(job: Job) -> Result<(), (Job, io::Error)> {
     if no_worker && let Err(error) = pool.start_worker(&mut state) {
         return Err((job, error)); // Invariant 2.
     }
-    state.queue.push_back(job);
-    if state.queue.len() == 1 {
+    if state.queue.is_empty() {
         pool.queue_hint.set(QUEUED);
     }
+    state.queue.push_back(job);
     pool.dispatch(state);
     Ok(())
 }
@@ -110,7 +107,8 @@ pub(crate) fn hurry() -> Option<Instant> {
     }
     let pool = &POOL.get();
     let mut state = pool.state.lock();
-    state.eager |= state.queue.len() > state.searching;
+    let (queued, searching) = (state.queue.len(), state.searching);
+    state.pace.hurry(queued, searching);
     let unattended = pool.dispatch(state);
     unattended.then(|| sync::now() + SLOW_TICK)
 }
@@ -139,13 +137,10 @@ impl Pool {
     /// Restores invariant 1, and unlocks. Says whether the queue is left without a monitor.
     #[inline]
     fn dispatch(self: &Arc<Self>, state: Guard<'_, State>) -> bool {
-        // While jobs keep blocking, the number of searchers doubles with each round.
-        let wanted = if state.eager { state.streak.max(1) } else { 1 };
-        let lacking = state.queue.len().min(wanted).saturating_sub(state.searching);
-        // One core is left to the spawner, which calls `hurry` when it stops using it.
-        let core_is_free = || state.busy == 0 || state.busy + 1 < sync::cores();
-        let wanted_now = lacking > 0 && (state.eager || !state.watched || core_is_free());
-        wanted_now && self.recruit(state, lacking)
+        let lacking = state.queue.len().min(state.pace.searchers()).saturating_sub(state.searching);
+        lacking > 0
+            && (!state.watched || state.pace.is_urgent(state.busy, sync::cores()))
+            && self.recruit(state, lacking)
     }
 
     /// Wakes up to `count` idle workers, or else starts one. Has the monitor watch, and unlocks.
@@ -194,7 +189,7 @@ impl Pool {
             if let Some(job) = state.queue.pop_front() {
                 state.searching -= 1;
                 state.busy += 1;
-                state.streak += 1;
+                state.pace.job_taken();
                 if state.queue.is_empty() {
                     self.queue_hint.set(0);
                     state.queue.shrink_to(KEPT_CAPACITY);
@@ -204,14 +199,9 @@ impl Pool {
                 state = self.state.lock();
                 state.busy -= 1;
                 state.searching += 1;
-                state.finished = state.finished.wrapping_add(1);
-                state.eager = false;
-                state.streak = 0;
+                state.pace.job_finished();
                 may_spin = true;
-            } else if may_spin
-                && state.searching <= sync::cores()
-                && state.busy <= 4 * sync::cores()
-            {
+            } else if may_spin && pace::may_spin(state.searching, state.busy, sync::cores()) {
                 drop(state);
                 self.queue_hint.spin(QUEUED, SPIN);
                 may_spin = false;
@@ -255,15 +245,12 @@ impl Pool {
 impl Wake for Pool {
     fn wake(self: Arc<Self>) {
         let mut state = self.state.lock();
-        let finished = std::mem::take(&mut state.finished);
+        let (queued, busy) = (state.queue.len(), state.busy);
         state.watched = false;
-        if finished > 0 {
+        if state.pace.tick(queued, busy, sync::cores()) {
             state.blocked_since = None;
             self.watch(&mut state, TICK);
         }
-        // Jobs this slow are blocked, or so long that another thread costs little beside them.
-        let slow = finished < 2 * sync::cores();
-        state.eager |= !state.queue.is_empty() && (slow || state.busy < sync::cores());
         self.dispatch(state);
     }
 }
@@ -275,7 +262,7 @@ impl State {
             self.blocked_since = None;
             return None;
         };
-        self.eager = false;
+        self.pace.relax();
         let now = sync::now();
         let waited = now - *self.blocked_since.get_or_insert(now);
         // With no monitor, there may be no later chance to say it.
