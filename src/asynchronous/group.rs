@@ -78,6 +78,7 @@ impl<E: Send + 'static> AsyncGroup<E> {
     ///
     /// The task runs even after another has failed. [`go_until`](Self::go_until) stops early.
     /// Dropping the returned future before it is ready drops the task unstarted, and loses no slot.
+    /// Poll it or drop it: one that is set aside keeps the slot it is granted, and holds up a wait.
     /// It yields now and then even if it need not wait, so that a loop cannot starve its thread.
     ///
     /// # Panics

@@ -18,7 +18,7 @@ use super::tracker::Tracker;
 use crate::ambient::{Ambient, Origin};
 use crate::context::Done;
 use crate::group::{Reason, Refused};
-use crate::unwind::{self, Payload, contain};
+use crate::unwind::{self, Payload};
 
 /// Spawns `future` if it has been admitted, and otherwise hands it back.
 #[inline]
@@ -74,28 +74,16 @@ impl<F, E: 'static> Task<F, E> {
             return;
         };
         drop(abort);
-        let mut ended = ended;
-        let mut conclude = || {
+        ambient.enter(|| {
             let dropped = unwind::catch(|| this.future.set(None));
-            match ended.take() {
+            match ended {
                 Some(ended) => tracker.shared.outcome.report(ended, &origin),
                 None if dropped.is_ok() => tracker.report_dropped(&origin),
                 None => {}
             }
             tracker.shared.outcome.report(dropped.map(Ok), &origin);
-        };
-        // A tracing subscriber is user code. If it panics on entering, the task still concludes.
-        let mut concluded = false;
-        contain(|| {
-            ambient.enter(|| {
-                concluded = true;
-                conclude();
-            });
         });
-        if !concluded {
-            conclude();
-        }
-        contain(|| drop(ambient));
+        drop(ambient);
         tracker.shared.gate.leave(1);
     }
 }

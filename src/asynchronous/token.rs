@@ -10,7 +10,8 @@ use crate::context::Context;
 impl Context {
     /// A child that is also cancelled by `token`, before the call that cancels the token returns.
     ///
-    /// Nothing travels back to the token. The link is freed once the child is done or dropped.
+    /// Nothing travels back to the token. The link is freed once the child is done or dropped,
+    /// though a callback or a [`token`](Self::token) of it or a descendant keeps it until it is done.
     ///
     /// ```
     /// let token = tokio_util::sync::CancellationToken::new();
@@ -33,7 +34,9 @@ impl Context {
 
     /// A new token that is cancelled once this context is done, even if it was dropped before.
     ///
-    /// Nothing travels back to the context. Dropping the token frees it.
+    /// Nothing travels back to the context. Dropping the token frees it. But a deadline or a
+    /// [`with_token`](Self::with_token), here or above, could still cancel the token, so from now on
+    /// the context that has it is kept until it is done.
     ///
     /// # Panics
     ///

@@ -1,11 +1,11 @@
 //! What an async group shares with its tasks, and the waits for a slot and for the last task.
 //!
 //! Admission, completion and the outcome are the core's. This adds the signal that aborts tasks,
-//! and what it takes to name two failures that threads do not have.
+//! and which task is which, as one thread polls many.
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
-use std::{future, panic, ptr};
+use std::{future, ptr};
 
 use crate::ambient::Origin;
 use crate::context::{Canceller, Context};
@@ -14,7 +14,6 @@ use crate::group::gate::Gate;
 use crate::group::outcome::Outcome;
 use crate::group::shared::Shared;
 use crate::sync::{self, Mutex};
-use crate::unwind;
 
 /// The payload of the panic that a task counts as if its runtime drops it.
 const DROPPED: &str = "dropped by its runtime before it finished";
@@ -35,15 +34,13 @@ pub(super) struct Tracker<E> {
     abort: Canceller,
     /// The group's own tasks that are in line as holders.
     stalled: Mutex<BTreeSet<TaskId>>,
-    /// The first task that its runtime dropped.
-    dropped: Mutex<Option<Origin>>,
 }
 
 impl<E> Tracker<E> {
     pub(super) fn new(limit: Option<usize>, outcome: Outcome<E>) -> Self {
         let (aborted, abort) = Context::background().with_cancel();
         let shared = Shared { gate: Gate::new(limit), outcome };
-        Self { shared, aborted, abort, stalled: Mutex::default(), dropped: Mutex::default() }
+        Self { shared, aborted, abort, stalled: Mutex::default() }
     }
 
     /// Runs `poll`, which must not panic, as the group's task `id`.
@@ -114,7 +111,6 @@ impl<E: 'static> Tracker<E> {
     /// Takes note of a task that is gone without having finished.
     pub(super) fn report_dropped(&self, origin: &Origin) {
         if !self.aborted.is_done() {
-            self.dropped.lock().get_or_insert_with(|| origin.clone());
             self.shared.outcome.report(Err(Box::new(DROPPED)), origin);
         }
     }
@@ -124,14 +120,7 @@ impl<E: 'static> Tracker<E> {
         if let Some(cause) = self.shared.outcome.lent() {
             future::poll_fn(|cx| cause.poll_recall(cx.waker())).await;
         }
-        unwind::catch(|| take(&self.shared.outcome)).unwrap_or_else(|payload| {
-            let dropped = self.dropped.lock().take();
-            match dropped.filter(|_| unwind::message(&payload) == DROPPED) {
-                // No hook has seen this payload, so resuming it would end a thread without a word.
-                Some(origin) => panic!("errgroup: {origin} was {DROPPED}"),
-                None => panic::resume_unwind(payload),
-            }
-        })
+        take(&self.shared.outcome)
     }
 }
 
