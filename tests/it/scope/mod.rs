@@ -4,3 +4,4 @@ mod borrows;
 mod failures;
 mod handles;
 mod limits;
+mod misuse;

@@ -1,0 +1,11 @@
+use std::rc::Rc;
+
+use errgroup::{Context, scope};
+
+fn main() {
+    let counted = Rc::new(1);
+    let _ = scope(&Context::background(), |s| {
+        s.go(move |_| Err(*counted));
+        Ok(())
+    });
+}

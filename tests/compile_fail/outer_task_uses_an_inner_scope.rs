@@ -1,0 +1,10 @@
+use errgroup::{Context, scope};
+
+fn main() {
+    let _ = scope(&Context::background(), |outer| {
+        scope(outer.context(), |inner| {
+            outer.go(move |_| Ok(inner.go(|_| Err("after the inner scope's end"))));
+            Ok(())
+        })
+    });
+}

@@ -1,0 +1,10 @@
+use errgroup::{Context, scope};
+
+fn main() {
+    let _ = scope(&Context::background(), |s| {
+        let local = String::from("freed when the body returns");
+        let borrowed = &local;
+        s.go(move |_| Err(borrowed.len()));
+        Ok(())
+    });
+}
