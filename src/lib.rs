@@ -115,4 +115,12 @@ mod manual {
     #[cfg(feature = "service")]
     #[doc = include_str!("../docs/services.md")]
     struct Services;
+
+    #[cfg(feature = "scope")]
+    #[doc = include_str!("../docs/from-go.md")]
+    struct FromGo;
+
+    #[cfg(feature = "tokio")]
+    #[doc = include_str!("../docs/async.md")]
+    struct Async;
 }
