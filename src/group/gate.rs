@@ -75,7 +75,8 @@ impl State {
     }
 
     fn flags(&self) -> u8 {
-        (u8::from(self.closed || self.fits(1)) * ROOM) | (u8::from(self.active == 0) * IDLE)
+        let (room, idle) = (self.closed || self.fits(1), self.active == 0);
+        u8::from(room) * ROOM + u8::from(idle) * IDLE + Hint::crowded(self.active)
     }
 
     fn leave_line(&mut self, key: Key) -> Option<Place> {

@@ -36,7 +36,7 @@ use crate::unwind::contain;
 use crate::waitlist::{WaitList, Wakers};
 
 /// How often the monitor looks at a pool that has work.
-const TICK: Duration = Duration::from_micros(300);
+const TICK: Duration = Duration::from_micros(400);
 /// How often it looks at one that cannot grow.
 const SLOW_TICK: Duration = Duration::from_millis(10);
 /// How long a pool that cannot grow must stand still to count as stuck.

@@ -7,6 +7,9 @@
 #[cfg(all(test, not(loom)))]
 mod tests;
 
+/// Jobs that finish this many to a tick are so short that more workers would only fight for the lock.
+const TINY: usize = 200;
+
 #[derive(Default)]
 pub(super) struct Pace {
     /// Jobs finished since the last tick.
@@ -41,7 +44,7 @@ impl Pace {
         let finished = std::mem::take(&mut self.finished);
         // Jobs this slow are blocked, or so long that another thread costs little beside them.
         let slow = finished < 2 * cores;
-        self.eager |= queued > 0 && (slow || busy < cores);
+        self.eager |= queued > 0 && (slow || (busy < cores && finished < TINY));
         finished > 0
     }
 

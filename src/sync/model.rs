@@ -145,6 +145,10 @@ impl<T> Monitor<T> {
 pub(crate) struct Hint(());
 
 impl Hint {
+    pub(crate) fn crowded(_tasks: usize) -> u8 {
+        0
+    }
+
     pub(crate) fn set(&self, _flags: u8) {}
 
     pub(crate) fn spin(&self, _flag: u8, _patience: Duration) -> bool {

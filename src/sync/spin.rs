@@ -16,20 +16,46 @@ const PING_PONG: Duration = Duration::from_micros(8);
 const HOGGED: Duration = Duration::from_micros(500);
 /// How long a thread does not yield after three of those in close succession.
 const BAN: Duration = Duration::from_millis(100);
+/// The score at which a thread sleeps instead of spinning, twice, so that the OS can move threads.
+const MISPLACED: u8 = 64;
+/// The flag that `Hint::crowded` gives.
+const CROWDED: u8 = 0x80;
 
 /// What this thread's recent yields say about its core.
 #[derive(Clone, Copy)]
 struct Core {
     shared: bool,
-    /// Ping-pong yields since the last longer one.
-    ping_pongs: u8,
+    /// Rises by 1 with a ping-pong, and by 8 with a spin that had a core to itself while the awaited
+    /// threads lacked one. A yield that let another thread get on with its work resets it.
+    misplaced: u8,
     /// Rises by 16 with a hogged yield, and falls by 1 with any other.
     suspicion: u8,
     banned_until: Option<Instant>,
 }
 
 thread_local! {
-    static CORE: Cell<Core> = const { Cell::new(Core { shared: false, ping_pongs: 0, suspicion: 0, banned_until: None }) };
+    static CORE: Cell<Core> =
+        const { Cell::new(Core { shared: false, misplaced: 0, suspicion: 0, banned_until: None }) };
+}
+
+impl Core {
+    /// Yields, and learns from how long it took. Gives the time.
+    fn give_way(&mut self, before: Instant) -> Instant {
+        std::thread::yield_now();
+        let now = Instant::now();
+        let took = now - before;
+        if took > SHARED {
+            self.shared = true;
+            self.misplaced = if took < PING_PONG { (self.misplaced + 1).min(MISPLACED) } else { 0 };
+        }
+        if took < HOGGED {
+            self.suspicion = self.suspicion.saturating_sub(1);
+        } else {
+            self.suspicion = (self.suspicion + 16).min(48);
+            self.banned_until = (self.suspicion > 32).then(|| now + BAN);
+        }
+        now
+    }
 }
 
 /// Flags that guess whether taking a lock is worth it.
@@ -37,6 +63,12 @@ thread_local! {
 pub(crate) struct Hint(AtomicU8);
 
 impl Hint {
+    /// A flag to add to the others, if this many tasks could use every core.
+    #[inline]
+    pub(crate) fn crowded(tasks: usize) -> u8 {
+        u8::from(tasks >= super::cores()) * CROWDED
+    }
+
     #[inline]
     pub(crate) fn set(&self, flags: u8) {
         self.0.store(flags, Relaxed);
@@ -44,42 +76,34 @@ impl Hint {
 
     /// Waits about `patience` for `flag`, and says whether it came.
     pub(crate) fn spin(&self, flag: u8, patience: Duration) -> bool {
-        let ready = || self.0.load(Relaxed) & flag != 0;
+        let shows = |flag| self.0.load(Relaxed) & flag != 0;
         // The pauses leave the cache line to its writer for a while.
         let pause_and_look = |_| {
             (0..4).for_each(|_| std::hint::spin_loop());
-            ready()
+            shows(flag)
         };
-        let mut core = CORE.get();
-        if ready() || (!core.shared && super::cores() > 1 && (0..12).any(pause_and_look)) {
+        let (mut core, many_cores) = (CORE.get(), super::cores() > 1);
+        if shows(flag) || (!core.shared && many_cores && (0..12).any(pause_and_look)) {
             return true;
         }
         core.shared = false;
-        if core.ping_pongs >= 64 && super::cores() > 1 {
-            // Two threads take turns on one core. Sleeping lets the OS wake this one on another.
-            core.ping_pongs = (core.ping_pongs + 1) % 66;
+        if core.misplaced >= MISPLACED && many_cores {
+            core.misplaced = (core.misplaced + 1) % (MISPLACED + 2);
             CORE.set(core);
             return false;
         }
-        let start = Instant::now();
+        let (start, crowded) = (Instant::now(), shows(CROWDED));
         let mut now = start;
-        while !ready() && now - start < patience && core.banned_until.is_none_or(|end| end < now) {
-            let before = now;
-            std::thread::yield_now();
-            now = Instant::now();
-            let took = now - before;
-            if took > SHARED {
-                core.shared = true;
-                core.ping_pongs = if took < PING_PONG { (core.ping_pongs + 1).min(64) } else { 0 };
-            }
-            if took < HOGGED {
-                core.suspicion = core.suspicion.saturating_sub(1);
-            } else {
-                core.suspicion = (core.suspicion + 16).min(48);
-                core.banned_until = (core.suspicion > 32).then(|| now + BAN);
-            }
+        while !shows(flag)
+            && now - start < patience
+            && core.banned_until.is_none_or(|end| end < now)
+        {
+            now = core.give_way(now);
+        }
+        if crowded && !core.shared && now - start > SHARED {
+            core.misplaced = (core.misplaced + 8).min(MISPLACED);
         }
         CORE.set(core);
-        ready()
+        shows(flag)
     }
 }

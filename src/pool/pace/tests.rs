@@ -1,6 +1,6 @@
 //! Pins each decision, as only a benchmark would otherwise notice a change.
 
-use super::{Pace, may_spin};
+use super::{Pace, TINY, may_spin};
 
 const CORES: usize = 5;
 
@@ -29,6 +29,8 @@ fn a_tick_recruits_for_a_slow_queue_or_a_free_core() {
     assert!(is_eager(&after_a_tick(2 * CORES, 1, CORES - 1)));
     assert!(!is_eager(&after_a_tick(2 * CORES, 1, CORES)));
     assert!(!is_eager(&after_a_tick(2 * CORES, 1, CORES + 1)));
+    assert!(is_eager(&after_a_tick(TINY - 1, 1, 1)));
+    assert!(!is_eager(&after_a_tick(TINY, 1, 1)));
     assert!(!is_eager(&after_a_tick(0, 0, 0)));
     assert!(!after_a_tick(1, 0, 0).tick(0, 0, CORES), "each tick counts afresh");
 }
