@@ -51,7 +51,10 @@ fn workload(name: &str) {
     let (threads, allocations) = (next_thread_number(), ALLOCATIONS.load(Relaxed));
     workloads::run(case, 1);
     let each = (ALLOCATIONS.load(Relaxed) - allocations) as f64 / workloads::size(name) as f64;
-    println!("{each} {} {}", next_thread_number() - threads - 1, usage::now().peak_kib);
+    // `getrusage` would include the peak of the process that this one was forked from.
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let peak = status.split_whitespace().skip_while(|word| *word != "VmHWM:").nth(1).unwrap();
+    println!("{each} {} {peak}", next_thread_number() - threads - 1);
 }
 
 /// In a second with idle workers: CPU microseconds, and wake-ups of threads other than this one.
@@ -78,13 +81,17 @@ fn idle() {
     );
 }
 
-/// The median and the 90th percentile, in microseconds, of a task's delay behind one that blocks.
-/// The spawner blocks where the pool cannot see it, so only the monitor can help.
+/// The median and the 90th percentile, in microseconds, of a task's delay behind one blocked task
+/// for each core. The spawner blocks where the pool cannot see it, so only the monitor can help.
 fn rescue() {
+    let cores = thread::available_parallelism().unwrap().get();
     let mut delays = Vec::from_iter((0..500).map(|_| {
-        let group = Group::<()>::new();
-        let ((release, released), (start, started)) = (mpsc::channel::<()>(), mpsc::channel());
-        group.go(move || released.recv().or(Ok(())));
+        let (group, (start, started)) = (Group::<()>::new(), mpsc::channel());
+        let release = Vec::from_iter((0..cores).map(|_| {
+            let (release, released) = mpsc::channel::<()>();
+            group.go(move || released.recv().or(Ok(())));
+            release
+        }));
         let queued = Instant::now();
         group.go(move || start.send(queued.elapsed()).map_err(drop));
         let delay = started.recv().unwrap();

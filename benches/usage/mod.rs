@@ -7,7 +7,6 @@ pub struct Usage {
     pub cpu: Duration,
     /// How often a thread has gone to sleep.
     pub sleeps: i64,
-    pub peak_kib: i64,
 }
 
 pub fn now() -> Usage {
@@ -18,9 +17,5 @@ pub fn now() -> Usage {
         usage
     };
     let time = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
-    Usage {
-        cpu: time(usage.ru_utime) + time(usage.ru_stime),
-        sleeps: usage.ru_nvcsw,
-        peak_kib: usage.ru_maxrss,
-    }
+    Usage { cpu: time(usage.ru_utime) + time(usage.ru_stime), sleeps: usage.ru_nvcsw }
 }

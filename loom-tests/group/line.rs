@@ -123,3 +123,20 @@ fn go_until_gives_up_at_its_deadline() {
         });
     });
 }
+
+/// Checks: LIM-3, LIM-4, LIM-8.
+#[test]
+fn a_new_slot_goes_to_the_line_before_a_newcomer() {
+    exhaustive(|| {
+        let group = limited(0);
+        let spawner = group.spawner();
+        let other = thread::spawn(move || spawner.go(|| Err(1)).unwrap());
+        let was_in_line = in_line(&group, 1);
+        group.set_limit(1);
+        let admitted = was_in_line && group.try_go(|| Err(2)).is_ok();
+        other.join().unwrap();
+        assert_eq!(group.wait(), Err(1));
+        saw((was_in_line, admitted));
+    });
+    assert_saw([(false, false), (true, false), (true, true)]);
+}

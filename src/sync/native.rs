@@ -31,6 +31,8 @@ impl<T> Mutex<T> {
     fn lock_contended(&self) -> Guard<'_, T> {
         let backoff = Backoff::new();
         for _ in 0..10 {
+            // Even the first pause outlasts a transfer of the line, or the two would alternate.
+            (0..6).for_each(|_| std::hint::spin_loop());
             backoff.spin();
             if let Some(guard) = self.attempt() {
                 return guard;
