@@ -48,8 +48,8 @@ fn a_blocked_item_holds_up_no_other() {
         let (sender, receiver) = mpsc::channel();
         let items = [(None, None), (Some(receiver), None), (None, Some(sender))];
         let result = for_each(&Context::background(), 2, items, |_, (receiver, sender)| {
-            receiver.map(|receiver| receiver.recv().unwrap());
-            sender.map(|sender| sender.send(()).unwrap());
+            receiver.inspect(|receiver| receiver.recv().unwrap());
+            sender.inspect(|sender| sender.send(()).unwrap());
             Ok::<_, ContextError>(())
         });
         assert_eq!(result, Ok(()));

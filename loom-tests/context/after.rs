@@ -3,7 +3,7 @@
 use errgroup::{Context, model};
 use loom::thread;
 
-use super::aids::{OnDrop, Tally, assert_saw, latch, saw, with};
+use crate::support::aids::{OnDrop, Tally, assert_saw, latch, saw, with};
 use crate::support::exhaustive;
 
 /// Checks: CTX-11.

@@ -3,7 +3,7 @@
 use errgroup::{Context, ContextError};
 use loom::thread;
 
-use super::aids::{assert_saw, cause_of, saw, with};
+use crate::support::aids::{assert_saw, cause_of, saw, with};
 use crate::support::exhaustive;
 
 /// Checks: CTX-2, CTX-3, CTX-4.

@@ -4,7 +4,7 @@ use errgroup::ContextError::{Canceled, DeadlineExceeded};
 use errgroup::{Context, model};
 use loom::thread;
 
-use super::aids::{SECOND, assert_saw, cause_of, saw, with};
+use crate::support::aids::{SECOND, assert_saw, cause_of, saw, with};
 use crate::support::exhaustive;
 
 fn without_timer(body: fn()) {

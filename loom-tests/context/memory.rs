@@ -5,7 +5,7 @@
 use errgroup::{Canceller, Context};
 use loom::thread::{self, JoinHandle};
 
-use super::aids::{assert_saw, latch, saw};
+use crate::support::aids::{assert_saw, latch, saw};
 use crate::support::{Plain, exhaustive};
 
 fn write_and_cancel(canceller: Canceller) -> (Plain, JoinHandle<()>) {

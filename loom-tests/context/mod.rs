@@ -1,7 +1,5 @@
 //! Contexts. Each callback gets a loom thread; `pool` has the timer and the real pool.
 
-pub mod aids;
-
 mod after;
 mod cancel;
 mod deadline;

@@ -7,7 +7,7 @@ use errgroup::ContextError::Canceled;
 use errgroup::{Context, model};
 use loom::thread;
 
-use super::aids::{OnDrop, SECOND, Tally, assert_saw, poll, saw, waker, with};
+use crate::support::aids::{OnDrop, SECOND, Tally, assert_saw, poll, saw, waker, with};
 use crate::support::{exhaustive, explode};
 
 /// Checks: CTX-5, CTX-10, LIVE-2.

@@ -7,7 +7,7 @@ use errgroup::Context;
 use loom::thread;
 
 use super::{Group, limited, with_context};
-use crate::context::aids::{OnDrop, Tally, assert_saw, cause_of, latch, saw, with};
+use crate::support::aids::{OnDrop, Tally, assert_saw, cause_of, latch, saw, with};
 use crate::support::{Plain, bounded, exhaustive};
 
 /// Checks: RUN-1, ERR-2, ERR-4.

@@ -6,7 +6,7 @@ use errgroup::Reason;
 use loom::thread;
 
 use super::{Group, limited};
-use crate::context::aids::{Tally, assert_saw, catch_message, latch, saw, with};
+use crate::support::aids::{Tally, assert_saw, catch_message, latch, saw, with};
 use crate::support::{Plain, bounded, exhaustive};
 
 const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is blocked in `go`";

@@ -4,7 +4,7 @@ use errgroup::{Context, ContextError, Reason, model};
 use loom::thread;
 
 use super::{Group, limited, with_context};
-use crate::context::aids::{SECOND, Tally, assert_saw, latch, saw, with};
+use crate::support::aids::{SECOND, Tally, assert_saw, latch, saw, with};
 use crate::support::{bounded, exhaustive};
 
 const CANCELED: Reason = Reason::Done(ContextError::Canceled);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use errgroup::Context;
 
 use super::{Group, limited};
-use crate::context::aids::{OnDrop, assert_saw, saw, with};
+use crate::support::aids::{OnDrop, assert_saw, saw, with};
 use crate::support::{Plain, exhaustive, explode};
 
 /// A task that writes to `data`.

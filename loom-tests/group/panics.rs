@@ -7,7 +7,7 @@ use errgroup::Context;
 use loom::thread;
 
 use super::{Group, limited, with_context};
-use crate::context::aids::{Tally, assert_saw, catch_message, cause_of, saw, with};
+use crate::support::aids::{Tally, assert_saw, catch_message, cause_of, saw, with};
 use crate::support::{Plain, catch_boom, exhaustive, explode};
 
 /// Checks: PANIC-1, PANIC-2.

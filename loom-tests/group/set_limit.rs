@@ -4,7 +4,7 @@ use errgroup::Reason;
 use loom::thread;
 
 use super::limited;
-use crate::context::aids::{assert_saw, catch_message, latch, saw};
+use crate::support::aids::{assert_saw, catch_message, latch, saw};
 use crate::support::{bounded, exhaustive};
 
 /// Checks: LIM-6.

@@ -6,7 +6,7 @@ use errgroup::{Reason, model};
 use loom::thread;
 
 use super::{Group, limited, with_context};
-use crate::context::aids::{SECOND, Tally, assert_saw, cause_of, latch, saw, with};
+use crate::support::aids::{SECOND, Tally, assert_saw, cause_of, latch, saw, with};
 use crate::support::{Plain, bounded, exhaustive};
 
 /// Checks: WAIT-1, WAIT-2, MEM-1, MEM-2.

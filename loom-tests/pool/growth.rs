@@ -3,7 +3,7 @@
 use errgroup::model;
 
 use super::{pass_time_until, quiet, submit};
-use crate::context::aids::{Tally, assert_saw, latch, saw, with};
+use crate::support::aids::{Tally, assert_saw, latch, saw, with};
 use crate::support::bounded;
 
 /// Checks: LIVE-1.

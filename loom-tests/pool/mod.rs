@@ -16,7 +16,7 @@ use errgroup::{Context, PoolConfig, model};
 use loom::sync::mpsc;
 use loom::thread::{self, ThreadId};
 
-use crate::context::aids::Tally;
+use crate::support::aids::Tally;
 
 /// Queues `job` with no group around it. The call that this returns blocks until the job has run,
 /// and gives its thread.

@@ -4,7 +4,7 @@ use errgroup::{Context, Group, PoolConfig, model};
 use loom::thread;
 
 use super::{pass_time_until, quiet, submit};
-use crate::context::aids::{Tally, assert_saw, catch_message, latch, saw, with};
+use crate::support::aids::{Tally, assert_saw, catch_message, latch, saw, with};
 use crate::support::{bounded, exhaustive};
 
 const NO_THREAD: &str = "errgroup: cannot start a thread to run the task: the model refuses";

@@ -7,7 +7,7 @@ use loom::sync::mpsc;
 use loom::thread::{self, ThreadId};
 
 use super::quiet;
-use crate::context::aids::{SECOND, Tally, assert_saw, latch, poll, saw, waker, with};
+use crate::support::aids::{SECOND, Tally, assert_saw, latch, poll, saw, waker, with};
 use crate::support::{bounded, exhaustive};
 
 const HOUR: Duration = Duration::from_secs(3600);

@@ -4,7 +4,7 @@ use errgroup::{Context, Group, model};
 use loom::thread;
 
 use super::quiet;
-use crate::context::aids::{latch, with};
+use crate::support::aids::{latch, with};
 use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
 
 /// Checks: RUN-1, RUN-4, MEM-1, MEM-2, WAIT-1.

@@ -6,7 +6,7 @@ use errgroup::model;
 use loom::thread;
 
 use super::{quiet, submit};
-use crate::context::aids::{SECOND, assert_saw, saw};
+use crate::support::aids::{SECOND, assert_saw, saw};
 use crate::support::{Plain, bounded, exhaustive};
 
 /// Checks: LIVE-2, RUN-1, MEM-1.

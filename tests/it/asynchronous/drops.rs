@@ -117,7 +117,10 @@ fn an_abort_is_no_failure_and_a_drop_resumes_no_panic() {
             let (tell, hear) = mpsc::channel();
             let builder = Builder::new().catch_panics(move |panic| tell.send(panic).unwrap());
             let (group, (alive, gone)) = (builder.async_group(), oneshot::channel::<()>());
-            let unpolled = async move { Ok(alive.send(()).unwrap()) };
+            let unpolled = async move {
+                alive.send(()).unwrap();
+                Ok(())
+            };
             group.try_go(unpolled).unwrap();
             drop(group);
             gone.await.expect_err("an aborted task is not polled");

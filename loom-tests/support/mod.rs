@@ -1,5 +1,7 @@
 //! The one model runner, and what the models share.
 
+pub mod aids;
+
 use std::io::Write;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! Ways to steer and observe the core's models.
+//! Ways to steer and observe models.
 //!
 //! All the threads of a model take turns on one real thread. What is built on std here is
 //! invisible to loom, and so adds no happens-before edge that could hide a race.
