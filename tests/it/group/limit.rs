@@ -305,6 +305,10 @@ fn go_from_a_task_blocks_while_another_can_still_end() {
             other.open();
             assert_eq!(group.wait_cloned(), Err("inner"));
         }
+        // Nor may those rounds hide a real deadlock.
+        group.set_limit(1);
+        nest(&group).open();
+        assert_eq!(panic_message(|| group.wait()), DEADLOCK);
     });
 }
 
