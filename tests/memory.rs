@@ -183,7 +183,22 @@ fn a_long_lived_parent_keeps_nothing_of_dropped_children() {
         assert_flat(|| drop(parent.with_cancel().0.with_value(7_u8).with_timeout(DAY)));
         assert_flat(|| parent.with_cancel().1.cancel_with("a cause"));
         assert_flat(|| Group::<String>::with_context(&parent).0.wait().unwrap());
+        assert_flat(|| {
+            let (child, canceller) = parent.with_cancel();
+            let _done = pending(&child);
+            canceller.cancel();
+        });
         assert!(!parent.is_done());
+    });
+}
+
+/// Checks: RES-3.
+#[test]
+fn a_context_that_is_born_done_does_not_keep_its_ancestors() {
+    measured(|| {
+        let (mut ctx, canceller) = Context::background().with_cancel();
+        canceller.cancel();
+        assert_flat(|| ctx = ctx.with_cancel().0.with_timeout(DAY));
     });
 }
 

@@ -3,7 +3,7 @@
 use errgroup::{Context, ContextError};
 use loom::thread;
 
-use crate::support::aids::{assert_saw, cause_of, saw, with};
+use crate::support::aids::{assert_saw, cause_of, listed_child, saw, with};
 use crate::support::exhaustive;
 
 /// Checks: CTX-2, CTX-3, CTX-4.
@@ -31,7 +31,7 @@ fn two_cancels_agree_and_each_returns_with_the_subtree_done() {
     exhaustive(|| {
         let (parent, canceller) = Context::background().with_cancel();
         let child = parent.with_cancel().0;
-        let grandchild = child.with_cancel().0;
+        let grandchild = listed_child(&child);
         let cancel = move |reason| {
             canceller.cancel_with(reason);
             cause_of(&grandchild)
@@ -51,7 +51,7 @@ fn a_cancel_of_the_parent_against_one_of_the_child() {
     exhaustive(|| {
         let (parent, cancel_parent) = Context::background().with_cancel();
         let (child, cancel_child) = parent.with_cancel();
-        let grandchild = child.with_cancel().0;
+        let grandchild = listed_child(&child);
         let other = thread::spawn(with!(grandchild => move || {
             cancel_child.cancel_with("child");
             assert!(grandchild.is_done());
@@ -89,15 +89,20 @@ fn observers_agree_whichever_looks_first() {
         |ctx| ctx.cause().is_some(),
         |ctx| ctx.block_on(async {}) == Err(ContextError::Canceled),
     ];
-    exhaustive(move || {
-        let (ctx, canceller) = Context::background().with_cancel();
-        let other = thread::spawn(move || canceller.cancel());
-        let shown = [0, 1, 2, 0].map(|next| observers[next](&ctx));
-        assert!(shown.is_sorted(), "done, and then live: {shown:?}");
-        saw(shown.iter().filter(|&&done| done).count());
-        other.join().unwrap();
-    });
-    assert_saw(0..=4);
+    let places: [fn(&Context) -> Context; 3] =
+        [Context::clone, |ctx| ctx.with_cancel().0, listed_child];
+    for place in places {
+        exhaustive(move || {
+            let (ctx, canceller) = Context::background().with_cancel();
+            let ctx = place(&ctx);
+            let other = thread::spawn(move || canceller.cancel());
+            let shown = [0, 1, 2, 0].map(|next| observers[next](&ctx));
+            assert!(shown.is_sorted(), "done, and then live: {shown:?}");
+            saw(shown.iter().filter(|&&done| done).count());
+            other.join().unwrap();
+        });
+        assert_saw(0..=4);
+    }
 }
 
 /// Loom by itself would miss the second outcome: see `AtomicU8` in `src/sync/model.rs`.
@@ -123,7 +128,7 @@ fn dropping_the_middle_of_a_chain_against_a_guard_of_its_root() {
     exhaustive(|| {
         let (root, canceller) = Context::background().with_cancel();
         let middle = root.with_cancel();
-        let (leaf, sibling) = (middle.0.with_cancel().0, middle.0.with_cancel());
+        let (leaf, sibling) = (middle.0.with_cancel().0, listed_child(&middle.0));
         let guard = canceller.on_drop();
         let other = thread::spawn(move || drop(guard));
         drop((sibling, middle));

@@ -5,7 +5,7 @@
 use errgroup::{Canceller, Context};
 use loom::thread::{self, JoinHandle};
 
-use crate::support::aids::{assert_saw, latch, saw};
+use crate::support::aids::{assert_saw, latch, listed_child, saw};
 use crate::support::{Plain, exhaustive};
 
 fn write_and_cancel(canceller: Canceller) -> (Plain, JoinHandle<()>) {
@@ -63,7 +63,7 @@ fn cancel_to_a_child_derived_meanwhile() {
 fn cancel_to_a_grandchild() {
     exhaustive(|| {
         let (ctx, canceller) = Context::background().with_cancel();
-        let grandchild = ctx.with_cancel().0.with_cancel().0;
+        let grandchild = listed_child(&listed_child(&ctx));
         let (data, writer) = write_and_cancel(canceller);
         saw(grandchild.is_done().then(|| data.get()));
         writer.join().unwrap();
@@ -78,7 +78,7 @@ fn cancel_to_a_grandchild() {
 fn cancel_to_a_child_that_a_later_cancel_marks() {
     exhaustive(|| {
         let (ctx, canceller) = Context::background().with_cancel();
-        let child = ctx.with_cancel().0;
+        let child = listed_child(&ctx);
         let (data, writer) = write_and_cancel(canceller.clone());
         canceller.cancel_with("later");
         let lost = child.cause().unwrap().to_string() != "later";

@@ -3,5 +3,6 @@
 mod after;
 mod cancel;
 mod deadline;
+mod leaf;
 mod memory;
 mod waiting;

@@ -7,7 +7,9 @@ use errgroup::ContextError::Canceled;
 use errgroup::{Context, model};
 use loom::thread;
 
-use crate::support::aids::{OnDrop, SECOND, Tally, assert_saw, poll, saw, waker, with};
+use crate::support::aids::{
+    OnDrop, SECOND, Tally, assert_saw, listed_child, poll, saw, waker, with,
+};
 use crate::support::{exhaustive, explode};
 
 /// Checks: CTX-5, CTX-10, LIVE-2.
@@ -16,11 +18,11 @@ fn a_cancel_wakes_the_waiters_of_parent_and_child() {
     exhaustive(|| {
         let (parent, canceller) = Context::background().with_cancel();
         let child = parent.with_cancel().0;
-        let waiters = [parent, child].map(|ctx| thread::spawn(move || ctx.wait()));
+        let (wakes, mut done) = (Tally::default(), parent.done());
+        assert!(poll(&mut done, &waker(with!(wakes => move || _ = wakes.bump()))).is_pending());
+        let waiter = thread::spawn(move || child.wait());
         canceller.cancel();
-        for waiter in waiters {
-            assert_eq!(waiter.join().unwrap(), Canceled);
-        }
+        assert_eq!((waiter.join().unwrap(), wakes.get()), (Canceled, 1));
     });
 }
 
@@ -165,7 +167,7 @@ fn a_waker_may_call_back_into_the_tree() {
         let child = parent.with_cancel().0;
         let calls = Tally::default();
         let call_back = with!(child, calls => move || {
-            drop((parent.with_cancel(), child.with_cancel()));
+            drop((listed_child(&parent), listed_child(&child)));
             calls.bump();
         });
         let mut done = child.done();

@@ -34,6 +34,13 @@ pub fn assert_saw<T: Debug>(outcomes: impl IntoIterator<Item = T>) {
     assert_eq!(SEEN.take(), expected, "the outcomes of the model");
 }
 
+/// A child that its parent lists, so that only a cancel's walk can mark it.
+pub fn listed_child(parent: &Context) -> Context {
+    let child = parent.with_cancel().0;
+    drop(child.with_cancel());
+    child
+}
+
 /// A counter that loom does not see.
 #[derive(Clone, Default)]
 pub struct Tally(Arc<AtomicUsize>);

@@ -39,6 +39,8 @@ impl Canceller {
     ///
     /// If the error's `Display` panics. The context is cancelled first.
     ///
+    /// # Examples
+    ///
     /// ```
     /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
     /// canceller.cancel_with(404);

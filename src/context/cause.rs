@@ -13,7 +13,7 @@ use crate::block;
 use crate::sync::{self, Mutex, ThreadId};
 use crate::unwind::{self, Payload};
 
-/// What ended a context: a task's error, a value given to
+/// What ended a context: a task's error, a description of a task's panic, a value given to
 /// [`cancel_with`](crate::Canceller::cancel_with), or else the [`ContextError`].
 ///
 /// Its message is rendered once and never changes.

@@ -17,6 +17,8 @@ use crate::waitlist::Key;
 ///
 /// When polled, if the context has a deadline and the OS refuses the timer a thread.
 ///
+/// # Examples
+///
 /// ```
 /// use errgroup::{Context, ContextError, Done};
 /// use std::time::Duration;

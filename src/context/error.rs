@@ -18,7 +18,7 @@ use std::{error, fmt, io};
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum ContextError {
-    /// It, or an ancestor, was cancelled.
+    /// It, or an ancestor, was cancelled. Spelt as in Go.
     Canceled,
     /// Its deadline passed.
     DeadlineExceeded,

@@ -153,8 +153,8 @@ impl Context {
         self.node.as_ref()?.deadline
     }
 
-    /// Whether the context is done. While it is live this takes no lock: it is one atomic load,
-    /// and a reading of the clock if there is a deadline.
+    /// Whether the context is done. While it is live this takes no lock: it is one or two atomic
+    /// loads, and a reading of the clock if there is a deadline.
     ///
     /// ```
     /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
@@ -267,7 +267,8 @@ impl Context {
         .transpose()
     }
 
-    /// Runs `f` on the pool once the context is done: Go's `AfterFunc`.
+    /// Runs `f` on the pool once the context is done: Go's `AfterFunc`. If the pool can get no
+    /// thread at all, `f` runs on the cancelling thread.
     ///
     /// It runs even if this context and the returned handle have been dropped by then. A panic in
     /// it reaches the panic hook and goes no further.
@@ -275,6 +276,8 @@ impl Context {
     /// # Panics
     ///
     /// If the context has a deadline and the OS refuses the timer a thread.
+    ///
+    /// # Examples
     ///
     /// ```
     /// let (ctx, canceller) = errgroup::Context::background().with_cancel();

@@ -2,14 +2,17 @@
 //!
 //! A node owns its parent, and the parent lists it weakly. Invariants:
 //!
-//! 1. `cause` is set once, and `status` with it, under the node's lock.
-//! 2. A done node gains no watcher, so whoever sets `cause` takes every waker and callback.
+//! 1. `cause` is set once. `status` changes only with it or with `key`, under the node's lock.
+//! 2. A done node lists nothing new, so whoever sets `cause` finds every watcher and listed child.
 //! 3. A child stays listed until it is dropped or its whole subtree is done. So a cancel that
 //!    loses a race still finds, and marks, what the winner has not reached.
 //! 4. A node's deadline is no later than its parent's. A passed deadline is acted on by whoever
 //!    sees it first; the timer is needed only to wake those who cannot keep time themselves.
+//! 5. A live node is listed from the time it has a child, a watcher or a deadline. Until then a
+//!    cancel from above passes it by, and whoever looks at it looks at its parent too. So a
+//!    plain leaf of a live, listed parent is derived, cancelled and dropped without that parent's lock.
 //!
-//! No thread holds the locks of two nodes. The pool's and the timer's may be taken under a node's.
+//! The lock order is a node, then its parent or the pool or the timer.
 //! Watchers and causes are user code, so they run and are dropped with no lock held.
 
 #[cfg(feature = "tokio")]
@@ -25,7 +28,7 @@ use std::time::Instant;
 use super::{Cause, ContextError};
 use crate::ambient::Callback;
 use crate::pool;
-use crate::sync::{self, AtomicU8, Mutex};
+use crate::sync::{self, AtomicU8, Guard, Mutex};
 use crate::task::Job;
 use crate::timer::Alarm;
 use crate::unwind::contain;
@@ -34,19 +37,23 @@ use crate::waitlist::{Key, WaitList};
 const LIVE: u8 = 0;
 const CANCELED: u8 = 1;
 const EXPIRED: u8 = 2;
+/// Live, unless the parent is done.
+const UNLISTED: u8 = 3;
 
 pub(super) struct Node {
     status: AtomicU8,
     pub(super) deadline: Option<Instant>,
     /// How many of this node and its ancestors can be cancelled by someone who does not own them.
     pub(super) triggers: usize,
-    parent: Option<(Arc<Node>, Key)>,
+    parent: Option<Arc<Node>>,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
     cause: Option<Cause>,
+    /// This node's place among its parent's children.
+    key: Option<Key>,
     children: WaitList<Weak<Node>>,
     watchers: WaitList<Watcher>,
     /// The callbacks of dropped descendants. A list, so that they move up in one step.
@@ -98,42 +105,72 @@ impl Node {
     #[inline]
     fn derive(parent: Option<&Arc<Node>>, deadline: Option<Instant>, trigger: bool) -> Arc<Node> {
         let triggers = parent.map_or(0, |parent| parent.triggers) + usize::from(trigger);
-        let make = |deadline, parent, cause: Option<Cause>| {
-            let status = AtomicU8::new(cause.as_ref().map_or(LIVE, status_of));
-            let state = Mutex::new(State { cause, ..State::default() });
-            Arc::new(Node { status, deadline, triggers, parent, state })
-        };
-        let Some(parent) = parent else {
-            return make(deadline, None, None);
-        };
-        let deadline = deadline.into_iter().chain(parent.deadline).min();
-        let mut state = parent.state.lock();
-        if let Some(cause) = &state.cause {
-            return make(deadline, None, Some(cause.clone())); // Invariant 2.
+        let deadline = deadline.into_iter().chain(parent.and_then(|parent| parent.deadline)).min();
+        // Invariant 5: the parent gains a child. If it is done, the child is too, and lets go of it.
+        let unsure = parent.filter(|parent| parent.status() != LIVE);
+        let cause = unsure.and_then(|parent| parent.lock_listed().cause.clone());
+        let parent = parent.filter(|_| cause.is_none()).cloned();
+        let status = if parent.is_some() { UNLISTED } else { status_of(cause.as_ref()) };
+        let (status, state) =
+            (AtomicU8::new(status), Mutex::new(State { cause, ..State::default() }));
+        let node = Arc::new(Node { status, deadline, triggers, parent, state });
+        if deadline.is_some() || trigger {
+            drop(node.lock_listed()); // Invariant 5.
         }
-        let child = make(deadline, Some((parent.clone(), state.children.next_key())), None);
-        state.children.push(Arc::downgrade(&child));
-        child
+        node
+    }
+
+    /// Locks the node. One that is live and unlisted is listed, or takes a done parent's cause.
+    fn lock_listed(self: &Arc<Self>) -> Guard<'_, State> {
+        let mut state = self.state.lock();
+        if let (Some(parent), None, None) = (&self.parent, state.key, &state.cause) {
+            let mut above = parent.state.lock();
+            match &above.cause {
+                Some(cause) => state.cause = Some(cause.clone()), // Invariant 2.
+                None => state.key = Some(above.children.push(Arc::downgrade(self))),
+            }
+            self.set_status(state.cause.as_ref());
+        }
+        state
+    }
+
+    #[inline]
+    fn status(&self) -> u8 {
+        // Acquire: pairs with `set_status`, so the observer sees what the canceller did before.
+        self.status.load(Acquire)
+    }
+
+    fn set_status(&self, cause: Option<&Cause>) {
+        // Release: pairs with the load in `status`.
+        self.status.store(status_of(cause), Release);
     }
 
     /// Why the node is done, if it is. Takes no lock while it is live.
     #[inline]
     pub(super) fn error(&self) -> Option<ContextError> {
-        // Acquire: pairs with the store in `mark`, so the observer sees what the canceller did before.
-        match self.status.load(Acquire) {
-            LIVE => self.expire_if_due().then(|| self.cause().expect("just marked").kind),
-            CANCELED => Some(ContextError::Canceled),
-            _ => Some(ContextError::DeadlineExceeded),
-        }
+        let marked = match self.status() {
+            UNLISTED => self.follow_parent(),
+            LIVE => self.expire_if_due(),
+            CANCELED => return Some(ContextError::Canceled),
+            _ => return Some(ContextError::DeadlineExceeded),
+        };
+        marked.then(|| self.cause().expect("just marked").kind)
+    }
+
+    /// Invariant 5: marks this node if its parent, which is never `UNLISTED`, is done.
+    #[inline]
+    fn follow_parent(&self) -> bool {
+        let done = self.parent.as_ref().filter(|parent| parent.status() != LIVE);
+        done.and_then(|parent| parent.cause()).map(|cause| self.spread(&cause)).is_some()
     }
 
     pub(super) fn cause(&self) -> Option<Cause> {
         self.state.lock().cause.clone()
     }
 
-    /// Marks this node and all below it as done, unless a deadline has come first.
+    /// Marks this node and all below it as done, unless something else has come first.
     pub(super) fn cancel(&self, cause: &Cause) {
-        self.error(); // Acts on a deadline that has passed.
+        self.error(); // Acts on a deadline that has passed, or a parent that is done.
         // Even if it is done: an earlier cancel may still be on its way down (invariant 3).
         self.spread(cause);
     }
@@ -158,7 +195,7 @@ impl Node {
 
     /// The parent, if the deadline is inherited from it.
     fn deadline_source(&self) -> Option<&Node> {
-        let (parent, _) = self.parent.as_ref()?;
+        let parent = self.parent.as_ref()?;
         (parent.deadline == self.deadline).then_some(parent)
     }
 
@@ -176,8 +213,9 @@ impl Node {
             next += 1;
         }
         // Invariant 3: the subtree is done, so no later cancel needs to walk it.
-        for (parent, key) in below.iter().filter_map(|(node, _)| node.parent.as_ref()) {
-            parent.state.lock().children.remove(*key);
+        // The new lists never give out a key (invariant 2).
+        for parent in below.iter().filter_map(|(node, _)| node.parent.as_ref()) {
+            parent.state.lock().children = WaitList::default();
         }
         watchers.into_iter().for_each(Watcher::notify);
         below.into_iter().for_each(|visited| contain(|| drop(visited)));
@@ -192,8 +230,7 @@ impl Node {
     ) {
         let state = &mut *self.state.lock();
         let cause = state.cause.get_or_insert_with(|| {
-            // Release: pairs with the load in `error`. Invariant 1.
-            self.status.store(status_of(cause), Release);
+            self.set_status(Some(cause)); // Invariant 1.
             cause.clone()
         });
         for child in state.children.iter().filter_map(Weak::upgrade) {
@@ -216,7 +253,7 @@ impl Node {
         key: &mut Option<Key>,
         watcher: Watcher,
     ) -> io::Result<Option<Watcher>> {
-        let mut state = self.state.lock();
+        let mut state = self.lock_listed(); // Invariant 5.
         if state.cause.is_some() {
             return Ok(Some(watcher));
         }
@@ -245,7 +282,8 @@ impl Node {
         if let Some(alarm) = state.alarm.take() {
             alarm.clear();
         }
-        let (parent, key) = self.parent.take()?;
+        let parent = self.parent.take()?;
+        let Some(key) = state.key else { return Some(parent) };
         // No callback here has a deadline, as that would have kept the node alive.
         while let Some(watcher) = state.watchers.pop_first() {
             if let Watcher::Callback { .. } = watcher {
@@ -275,11 +313,11 @@ impl Drop for Node {
     }
 }
 
-fn status_of(cause: &Cause) -> u8 {
-    match cause.kind {
+fn status_of(cause: Option<&Cause>) -> u8 {
+    cause.map_or(LIVE, |cause| match cause.kind {
         ContextError::Canceled => CANCELED,
         ContextError::DeadlineExceeded => EXPIRED,
-    }
+    })
 }
 
 /// The timer's entry for a node.

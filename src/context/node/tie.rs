@@ -41,7 +41,7 @@ impl Context {
         let own = self.node.as_ref()?;
         own.error(); // Acts on a deadline that has passed.
         let (mut mirror, mut without) = (None, Vec::new());
-        for node in std::iter::successors(Some(own), |node| node.parent()) {
+        for node in std::iter::successors(Some(own), |node| node.parent.as_ref()) {
             let known = node.state.lock().mirror.clone();
             mirror = known.and_then(|known| known.upgrade()?.downcast::<T>().ok());
             if mirror.is_some() {
@@ -69,14 +69,10 @@ impl Context {
 }
 
 impl Node {
-    fn parent(&self) -> Option<&Arc<Node>> {
-        self.parent.as_ref().map(|(parent, _)| parent)
-    }
-
     /// Whether it has a deadline or a trigger of its own, which can end it after its last handle.
     fn can_end_unowned(&self) -> bool {
         let inherited =
-            self.parent().map_or((None, 0), |parent| (parent.deadline, parent.triggers));
+            self.parent.as_ref().map_or((None, 0), |parent| (parent.deadline, parent.triggers));
         (self.deadline, self.triggers) != inherited
     }
 }

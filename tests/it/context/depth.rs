@@ -95,7 +95,9 @@ fn a_callback_at_each_level_of_a_dropped_chain_runs_or_is_freed_with_the_root() 
 fn a_wide_tree_is_cancelled() {
     on_a_small_stack(|| {
         let (root, canceller) = Context::background().with_cancel();
-        let children: Vec<_> = (0..DEPTH).map(|_| root.with_cancel().0).collect();
+        // A child is listed, and so walked, only once it has a child of its own.
+        let pair = |child: Context| [child.with_cancel().0, child];
+        let children: Vec<_> = (0..DEPTH).flat_map(|_| pair(root.with_cancel().0)).collect();
         canceller.cancel();
         assert!(children.iter().all(Context::is_done));
     });
