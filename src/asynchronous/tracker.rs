@@ -117,7 +117,8 @@ impl<E: 'static> Tracker<E> {
 
     /// After the last task: calls `take`, once that need not block for a running `inspect`.
     pub(super) async fn finish<T>(&self, take: fn(&Outcome<E>) -> T) -> T {
-        if let Some(cause) = self.shared.outcome.lent() {
+        if let Some(cause) = self.shared.outcome.lent().filter(|_| !self.shared.outcome.panicked())
+        {
             future::poll_fn(|cx| cause.poll_recall(cx.waker())).await;
         }
         take(&self.shared.outcome)

@@ -106,14 +106,15 @@ impl<E> Outcome<E> {
         self.0.lock().later
     }
 
-    /// The cause that `take` would reclaim its error from.
-    #[cfg(feature = "tokio")]
+    /// The cause that holds the first error.
+    #[cfg(any(feature = "service", feature = "tokio"))]
     pub(crate) fn lent(&self) -> Option<Cause> {
-        let state = self.0.lock();
-        match &state.first {
-            First::Lent(cause) if state.panic.is_none() => Some(cause.clone()),
-            _ => None,
-        }
+        if let First::Lent(cause) = &self.0.lock().first { Some(cause.clone()) } else { None }
+    }
+
+    #[cfg(feature = "tokio")]
+    pub(crate) fn panicked(&self) -> bool {
+        self.0.lock().panic.is_some()
     }
 
     /// Keeps `error` if it is the first, and then cancels if told to. Otherwise hands it back.

@@ -1,7 +1,7 @@
 //! Workers that are restarted when they fail.
 //!
-//! [`Supervisor::run`] has the shape of a task, so it can be one of a
-//! [`Service`](crate::service::Service).
+//! [`Supervisor::run`] has the shape of a task, so a [`Service`](crate::service::Service) can
+//! run it.
 //! To nest supervisors, build and run the inner one inside a worker.
 //!
 //! ```
@@ -56,6 +56,7 @@ use crate::sync::Mutex;
 /// assert_eq!(supervisor.run(&errgroup::Context::background()), Err("boom"));
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Restart {
     /// After every run.
     Always,
@@ -145,6 +146,8 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
     ///
     /// Unless `fraction` is from 0 to 1.
     ///
+    /// # Examples
+    ///
     /// ```
     /// let exact = errgroup::supervise::Supervisor::<String>::new().jitter(0.0);
     /// ```
@@ -232,12 +235,14 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
     ///
     /// Each runs at least once. Cancellation ends every back-off and allows no further restart. It
     /// is no error in itself, but the failure of a run that ends after it is returned. An error
-    /// that fails the supervisor is the cause of the workers' context, and inspects as an `Arc<E>`.
+    /// that fails the supervisor is the cause of the workers' context, and inspects as an `E`.
     ///
     /// # Panics
     ///
     /// Resumes a worker's panic that earned no restart, which outranks any error. Also panics if the
     /// pool has no thread and the OS refuses one.
+    ///
+    /// # Examples
     ///
     /// ```
     /// use errgroup::supervise::{Restart, Supervisor};
@@ -267,7 +272,7 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
             };
             group.shared.go(Patience::Endless, origin, task).expect("the group is open");
         }
-        group.wait().map_err(|error| Arc::into_inner(error).expect("every worker has ended"))
+        group.wait()
     }
 }
 

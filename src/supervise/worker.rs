@@ -1,7 +1,6 @@
 //! One worker's life: run, judge, back off, and run again.
 
 use std::fmt::Display;
-use std::sync::Arc;
 
 use super::backoff::{Backoff, Schedule};
 use super::budget::Budget;
@@ -58,7 +57,7 @@ impl<E: Display + Send + Sync + 'static> Worker<E> {
         ctx: &Context,
         terms: &Terms<E>,
         clock: &impl Clock,
-        outcome: &Outcome<Arc<E>>,
+        outcome: &Outcome<E>,
     ) {
         let mut backoff = Backoff::new(terms.schedule, clock.seed());
         loop {
@@ -81,13 +80,16 @@ impl<E: Display + Send + Sync + 'static> Worker<E> {
     }
 
     /// Records the failure of the last run, which cancels the other workers, and then tells of it.
-    fn retire(&self, exit: Exit<E>, terms: &Terms<E>, outcome: &Outcome<Arc<E>>) {
+    fn retire(&self, exit: Exit<E>, terms: &Terms<E>, outcome: &Outcome<E>) {
         match exit {
             Exit::Finished => self.tell(terms, Event::Finished),
             Exit::Failed(error) => {
-                let error = Arc::new(error);
-                outcome.report(Ok(Err(error.clone())), &self.origin);
-                self.tell(terms, Event::Failed(&error));
+                let tell = |error: &E| self.tell(terms, Event::Failed(error));
+                // The first error stays in its cause until every worker, this one too, has ended.
+                match outcome.record(error, true, &self.origin, ()) {
+                    Some(later) => tell(&later),
+                    None => outcome.lent().and_then(|cause| cause.inspect(tell)).expect("lent"),
+                }
             }
             Exit::Panicked(panicked) => {
                 // An observer cannot reach the payload, so the message stands in for it.

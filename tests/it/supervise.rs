@@ -321,3 +321,20 @@ fn a_panic_in_the_drop_of_an_error_does_not_prevent_the_restart() {
         assert!(supervisor.run(&Context::background()).is_ok());
     });
 }
+
+/// Checks: SUP-3.
+#[test]
+fn the_failure_is_the_cause_and_inspects_as_the_workers_own_type() {
+    watched(|| {
+        let (sender, seen) = std::sync::mpsc::channel();
+        let supervisor = Supervisor::new()
+            .worker("witness", Restart::Never, move |ctx| {
+                ctx.wait();
+                sender.send(ctx.cause().unwrap().inspect(String::clone)).unwrap();
+                Ok(())
+            })
+            .worker("culprit", Restart::Never, |_| Err(String::from("boom")));
+        assert_eq!(supervisor.run(&Context::background()), Err("boom".into()));
+        assert_eq!(seen.recv().unwrap(), Some("boom".into()));
+    });
+}
