@@ -9,6 +9,7 @@ use loom::sync::mpsc;
 use loom::thread;
 use tokio_util::sync::CancellationToken;
 
+use crate::support::aids::listed_child;
 use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
 
 type Tasks = AsyncGroup<u8>;
@@ -253,7 +254,7 @@ fn a_shutdown_against_a_finish_is_a_success_only_if_the_task_finished() {
             (Context::background().with_cancel(), Plain::default(), Plain::default());
         let (first, seen) = (add(&ran), dropped.clone());
         let last = watched_task(|| Poll::Ready(Ok(())), move || seen.add(1));
-        runtime.host_next_task();
+        errgroup::model::host_next_task(&runtime);
         group.try_go(async { first.await.and(last.await) }).unwrap();
         shutdown.cancel();
         let result = block_on(group.wait());
@@ -267,7 +268,7 @@ fn a_shutdown_frees_the_slot_of_a_waiting_task() {
     exhaustive(|| {
         let group = Builder::new().limit(1).catch_panics(|_| 9).async_group();
         let (runtime, shutdown) = Context::background().with_cancel();
-        runtime.host_next_task();
+        errgroup::model::host_next_task(&runtime);
         group.try_go(future::pending()).unwrap();
         shutdown.cancel();
         block_on(group.go(async { Err(1) }));
@@ -345,7 +346,7 @@ fn a_token_cancelled_while_it_is_being_tied_ends_the_context() {
         let (source, seen) = (token.clone(), parent.clone());
         let canceller = thread::spawn(move || {
             // Loom does not see the token. This lock makes it try the cancel at each step.
-            drop(seen.with_cancel());
+            drop(listed_child(&seen));
             source.cancel();
         });
         let ctx = parent.with_token(&token).with_cancel().0;
@@ -363,11 +364,11 @@ fn a_token_taken_during_a_cancel_is_cancelled_and_not_before_its_context() {
             let (parent, canceller) = Context::background().with_cancel();
             let child = parent.with_cancel().0;
             let canceller = thread::spawn(move || canceller.cancel());
-            let (was_done, token) = (child.is_done(), child.token());
+            let (was_done, token) = (child.is_done(), child.to_token());
             let cancelled = token.is_cancelled();
             // Loom does not see the token's lock, and so would allow `is_done` a stale value here.
-            // Deriving looks under the context's own lock.
-            assert!(if cancelled { child.with_cancel().0.is_done() } else { !was_done });
+            // Listing a child looks under the context's own lock.
+            assert!(if cancelled { listed_child(&child).is_done() } else { !was_done });
             let _kept = (!drop_child).then_some(child);
             canceller.join().unwrap();
             assert!(token.is_cancelled());

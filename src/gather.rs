@@ -7,8 +7,8 @@ use crate::unwind;
 
 /// Passes the values that tasks [report](Self::report) to one function, a call at a time.
 ///
-/// A task reports none, one or many. They arrive at once, so those reported before an error are
-/// kept. The function gets the gatherer's state with each, and both may borrow.
+/// A task reports none, one or many. Each is delivered before `report` returns, so those reported
+/// before an error are kept. The function gets the gatherer's state with each, and both may borrow.
 ///
 /// The tasks of a [`scope`](crate::scope()) borrow the gatherer:
 ///
@@ -68,6 +68,8 @@ impl<S, F> Gatherer<S, F> {
     /// # Panics
     ///
     /// If the function does. The gatherer works on, with the state as the function left it.
+    ///
+    /// # Examples
     ///
     /// ```
     /// let text = errgroup::Gatherer::new(String::new(), String::push);

@@ -39,6 +39,8 @@ use crate::unwind;
 /// If `limit` is 0, or the pool has no thread and the OS refuses one. Resumes the first panic of
 /// `f` or the iterator, which outranks any error.
 ///
+/// # Examples
+///
 /// ```
 /// use errgroup::{Context, map};
 /// use std::io;
@@ -75,6 +77,8 @@ where
 /// # Panics
 ///
 /// As [`map`].
+///
+/// # Examples
 ///
 /// ```
 /// use errgroup::{Context, for_each};

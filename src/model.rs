@@ -23,6 +23,8 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+#[cfg(feature = "tokio")]
+pub use crate::asynchronous::host_next_task;
 use crate::sync::World;
 
 /// Runs `body` with a clock that moves when told to. Each task gets a loom thread.
@@ -38,6 +40,10 @@ pub fn with_pool(body: impl FnOnce()) {
 }
 
 /// Moves the clock on, and ends the timed waits that fall due.
+///
+/// # Panics
+///
+/// Outside [`with_clock`] and [`with_pool`].
 #[track_caller]
 pub fn advance(by: Duration) {
     world().advance(by);
@@ -46,18 +52,30 @@ pub fn advance(by: Duration) {
 /// Blocks until some thread is in a timed wait, then moves the clock to the earliest such deadline.
 ///
 /// One thread at a time may call this.
+///
+/// # Panics
+///
+/// Outside [`with_clock`] and [`with_pool`].
 #[track_caller]
 pub fn time_out() {
     world().time_out();
 }
 
 /// Ends every wait in the library for no reason.
+///
+/// # Panics
+///
+/// Outside [`with_clock`] and [`with_pool`].
 #[track_caller]
 pub fn wake_spuriously() {
     world().wake_spuriously();
 }
 
 /// Lets the library start `count` more threads. The OS refuses those that follow.
+///
+/// # Panics
+///
+/// Outside [`with_clock`] and [`with_pool`].
 #[track_caller]
 pub fn allow_threads(count: usize) {
     world().allow_threads(count);

@@ -36,6 +36,8 @@ impl<T: Send + 'static, E: fmt::Display + Send + Sync + 'static> Solo<T, E> {
     ///
     /// If the pool has no thread and the OS refuses one. The task is not run.
     ///
+    /// # Examples
+    ///
     /// ```
     /// use errgroup::{Context, Solo};
     ///
@@ -59,6 +61,8 @@ impl<T: Send + 'static, E: fmt::Display + Send + Sync + 'static> Solo<T, E> {
     /// # Panics
     ///
     /// As [`Group::wait`]: it resumes the task's panic.
+    ///
+    /// # Examples
     ///
     /// ```
     /// let solo = errgroup::Solo::spawn(&errgroup::Context::background(), |_| "7".parse::<u8>());

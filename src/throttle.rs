@@ -74,6 +74,8 @@ impl Throttle {
     ///
     /// As [`Done`](crate::Done).
     ///
+    /// # Examples
+    ///
     /// ```
     /// use errgroup::{AcquireError, Context, Throttle};
     ///

@@ -1,4 +1,4 @@
-//! A hand-written group on `std::thread::scope`, with a thread for each task.
+//! A minimal group on `std::thread::scope`, with a thread for each task.
 
 use std::sync::{Condvar, Mutex};
 use std::thread::{self, Scope};

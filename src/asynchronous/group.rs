@@ -86,6 +86,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
     /// Outside a tokio runtime, or if every slot is held by a task that is waiting in this call:
     /// see [`AsyncSpawner::try_go`] for recursive work. The task is not run.
     ///
+    /// # Examples
+    ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() {
     /// let group = errgroup::AsyncGroup::new();
@@ -114,6 +116,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
     ///
     /// Outside a tokio runtime. The task is not run.
     ///
+    /// # Examples
+    ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() {
     /// let group = errgroup::AsyncGroup::<String>::new();
@@ -135,6 +139,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
     /// # Panics
     ///
     /// Outside a tokio runtime, or as [`Context::run`]. The task is not run.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() {
@@ -179,6 +185,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
     /// # Panics
     ///
     /// If any task is active. The group stays usable, under its old limit.
+    ///
+    /// # Examples
     ///
     /// ```
     /// let group = errgroup::AsyncGroup::<String>::new();
@@ -240,6 +248,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
     /// runtime dropped. Also panics where it would wait for itself: in one of the group's tasks, or
     /// inside [`Cause::inspect`](crate::Cause::inspect) of its error.
     ///
+    /// # Examples
+    ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() {
     /// let group = errgroup::AsyncGroup::new();
@@ -258,6 +268,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
     /// # Panics
     ///
     /// As [`wait`](Self::wait).
+    ///
+    /// # Examples
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() {
@@ -282,6 +294,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
     /// # Panics
     ///
     /// In one of the group's own tasks.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() {

@@ -9,4 +9,6 @@ mod token;
 mod tracker;
 
 pub use self::group::AsyncGroup;
+#[cfg(loom)]
+pub use self::runtime::host_next_task;
 pub use self::spawner::AsyncSpawner;

@@ -9,13 +9,15 @@ use crate::context::{Context, ContextError, Done};
 
 impl Context {
     /// Polls `f` until it is ready or the context is done: [`block_on`](Self::block_on) for async
-    /// code, on any executor.
+    /// code, on any executor. Needs the feature `tokio`.
     ///
     /// The context is checked before each poll, so one that is done wins over a ready future.
     ///
     /// # Panics
     ///
     /// When polled, if the context has a deadline and the OS refuses the timer a thread.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() {

@@ -3,11 +3,14 @@
 //! Either polls the task until it is ready, or drops it, and any of a task's wakers wakes it.
 
 #[cfg(loom)]
+pub use self::model::host_next_task;
+#[cfg(loom)]
 pub(super) use self::model::spawn;
 
 /// Panics outside a runtime. Then, and on a runtime that has shut down, it drops the task.
 #[cfg(not(loom))]
 #[inline]
+#[track_caller]
 pub(super) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
     // Dropping the handle at once is one atomic step, and lets tokio free the task as it ends.
     drop(tokio::spawn(task));
@@ -30,11 +33,9 @@ mod model {
         sync::spawn("task", None, run).expect("the model allows a thread for each async task");
     }
 
-    impl Context {
-        /// For loom models: this thread's next async task is dropped once this context is done, as
-        /// by a runtime that shuts down.
-        pub fn host_next_task(&self) {
-            RUNTIME.with(|runtime| runtime.set(Some(self.clone())));
-        }
+    /// Has this thread's next async task dropped once `runtime` is done, as by a runtime that
+    /// shuts down. Needs the feature `tokio`.
+    pub fn host_next_task(runtime: &Context) {
+        RUNTIME.with(|next| next.set(Some(runtime.clone())));
     }
 }

@@ -42,6 +42,8 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     ///
     /// As [`AsyncGroup::go`](crate::AsyncGroup::go).
     ///
+    /// # Examples
+    ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() {
     /// let group = errgroup::AsyncGroup::<String>::new();
@@ -111,6 +113,8 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     /// # Panics
     ///
     /// As [`AsyncGroup::go_until`](crate::AsyncGroup::go_until).
+    ///
+    /// # Examples
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() {

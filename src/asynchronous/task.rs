@@ -22,6 +22,7 @@ use crate::unwind::{self, Payload};
 
 /// Spawns `future` if it has been admitted, and otherwise hands it back.
 #[inline]
+#[track_caller]
 pub(super) fn launch<F, E>(
     tracker: &Arc<Tracker<E>>,
     admission: Result<(), Reason>,
@@ -83,6 +84,7 @@ impl<F, E: 'static> Task<F, E> {
             }
             tracker.shared.outcome.report(dropped.map(Ok), &origin);
         });
+        #[allow(clippy::drop_non_drop, reason = "it is empty without `leak` and `tracing`")]
         drop(ambient);
         tracker.shared.gate.leave(1);
     }

@@ -9,9 +9,10 @@ use crate::context::Context;
 
 impl Context {
     /// A child that is also cancelled by `token`, before the call that cancels the token returns.
+    /// Needs the feature `tokio`.
     ///
     /// Nothing travels back to the token. The link is freed once the child is done or dropped,
-    /// though a callback or a [`token`](Self::token) of it or a descendant keeps it until it is done.
+    /// though a callback or a [token](Self::to_token) of it or a descendant keeps it until it is done.
     ///
     /// ```
     /// let token = tokio_util::sync::CancellationToken::new();
@@ -33,6 +34,7 @@ impl Context {
     }
 
     /// A new token that is cancelled once this context is done, even if it was dropped before.
+    /// Needs the feature `tokio`.
     ///
     /// Nothing travels back to the context. Dropping the token frees it. But a deadline or a
     /// [`with_token`](Self::with_token), here or above, could still cancel the token, so from now on
@@ -42,15 +44,17 @@ impl Context {
     ///
     /// If the context has a deadline and the OS refuses the timer a thread.
     ///
+    /// # Examples
+    ///
     /// ```
     /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
-    /// let token = ctx.token();
+    /// let token = ctx.to_token();
     /// canceller.cancel();
     /// assert!(token.is_cancelled());
     /// ```
     #[must_use]
     #[track_caller]
-    pub fn token(&self) -> CancellationToken {
+    pub fn to_token(&self) -> CancellationToken {
         let token = child_of(self.mirror(|parent| Mirror(child_of(parent))).as_deref());
         // Another thread may have ended the context, and not yet have reached its mirror.
         if self.is_done() {

@@ -78,7 +78,8 @@ impl<E: Send + 'static> Group<E> {
         Self { shared: Arc::new(Shared { gate: Gate::new(limit), outcome }), closed: false }
     }
 
-    /// Starts `task`, blocking while the group is full. Blocked callers go in order of arrival.
+    /// Starts `task`, blocking while the group is full. After a brief spin, blocked callers join a
+    /// line and go in its order.
     ///
     /// The task runs even after another has failed. [`go_until`](Self::go_until) stops early.
     ///
@@ -86,6 +87,8 @@ impl<E: Send + 'static> Group<E> {
     ///
     /// If the pool has no thread and the OS refuses one, or if every slot is held by a task that is
     /// blocked in this call: see [`Spawner::try_go`] for recursive work. The task is not run.
+    ///
+    /// # Examples
     ///
     /// ```
     /// let group = errgroup::Group::new();
@@ -109,6 +112,8 @@ impl<E: Send + 'static> Group<E> {
     ///
     /// If the pool has no thread and the OS refuses one. The task is not run.
     ///
+    /// # Examples
+    ///
     /// ```
     /// let (group, ctx) = errgroup::Group::with_context(&errgroup::Context::background());
     /// group.set_limit(1);
@@ -130,6 +135,8 @@ impl<E: Send + 'static> Group<E> {
     /// # Panics
     ///
     /// If the pool has no thread and the OS refuses one. The task is not run.
+    ///
+    /// # Examples
     ///
     /// ```
     /// let (group, ctx) = errgroup::Group::with_context(&errgroup::Context::background());
@@ -167,6 +174,8 @@ impl<E: Send + 'static> Group<E> {
     /// # Panics
     ///
     /// If any task is active. The group stays usable, under its old limit.
+    ///
+    /// # Examples
     ///
     /// ```
     /// let group = errgroup::Group::<String>::new();
@@ -222,6 +231,8 @@ impl<E: Send + 'static> Group<E> {
     /// for itself: in one of the group's tasks, or inside [`Cause::inspect`](crate::Cause::inspect)
     /// of its error.
     ///
+    /// # Examples
+    ///
     /// ```
     /// let group = errgroup::Group::new();
     /// group.go(|| Ok(()));
@@ -240,6 +251,8 @@ impl<E: Send + 'static> Group<E> {
     ///
     /// Resumes the first panic of a task; each later wait panics with a description of it. Also
     /// panics in one of the group's own tasks.
+    ///
+    /// # Examples
     ///
     /// ```
     /// let group = errgroup::Group::new();

@@ -30,9 +30,9 @@ pub struct Refused<F> {
 pub enum Reason {
     /// No slot was free, or others were waiting for one.
     Full,
-    /// The group has been waited for, dropped or detached.
+    /// The group has been closed, by a wait that consumes it, a drop or `detach`.
     Closed,
-    /// The context given to `go_until` is done.
+    /// The context given to `go_until` is done, or a service's for `go_if_live`.
     Done(ContextError),
 }
 
@@ -83,7 +83,11 @@ impl<F> fmt::Display for Refused<F> {
     }
 }
 
-impl<F> error::Error for Refused<F> {}
+impl<F> error::Error for Refused<F> {
+    fn source(&self) -> Option<&(dyn error::Error + 'static)> {
+        if let Reason::Done(error) = &self.reason { Some(error) } else { None }
+    }
+}
 
 /// The limit was not changed, because tasks were active.
 ///

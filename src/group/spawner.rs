@@ -35,6 +35,8 @@ impl<E: Send + 'static> Spawner<E> {
     ///
     /// As [`Group::go`](crate::Group::go).
     ///
+    /// # Examples
+    ///
     /// ```
     /// let group = errgroup::Group::<String>::new();
     /// let spawner = group.spawner();
@@ -87,6 +89,8 @@ impl<E: Send + 'static> Spawner<E> {
     /// # Panics
     ///
     /// As [`Group::go_until`](crate::Group::go_until).
+    ///
+    /// # Examples
     ///
     /// ```
     /// let (group, ctx) = errgroup::Group::<String>::with_context(&errgroup::Context::background());

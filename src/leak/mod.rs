@@ -42,6 +42,8 @@ use crate::{block, sync};
 ///
 /// As [`Check::run`].
 ///
+/// # Examples
+///
 /// ```
 /// errgroup::leak::check(|| {
 ///     let group = errgroup::Group::<String>::new();
@@ -154,6 +156,8 @@ impl Check {
     /// If anything is still running after the grace, with a line for each. The value is then
     /// forgotten, as dropping it might hang. A panic of `body` passes through, and nothing is
     /// checked. A whole-process check also panics if it cannot read `/proc`.
+    ///
+    /// # Examples
     ///
     /// ```
     /// let check = errgroup::leak::Check::new();

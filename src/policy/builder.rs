@@ -152,11 +152,13 @@ impl<E> fmt::Debug for Builder<E> {
 impl<E: Send + 'static> Group<E> {
     /// As [`wait`](Self::wait), but returns every error that was kept, and a count of the rest.
     ///
-    /// Only the first is kept, except under [`Builder::keep_going`].
+    /// Only the first is kept, except under [`Builder::keep_going`]. Needs the feature `policy`.
     ///
     /// # Panics
     ///
     /// As [`wait`](Self::wait).
+    ///
+    /// # Examples
     ///
     /// ```
     /// let group = errgroup::Builder::new().limit(1).keep_going(100).group();

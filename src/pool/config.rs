@@ -44,6 +44,8 @@ impl PoolConfig {
     ///
     /// If `ceiling` is 0.
     ///
+    /// # Examples
+    ///
     /// ```
     /// errgroup::PoolConfig::new().max_threads(64).install();
     /// ```
@@ -70,6 +72,8 @@ impl PoolConfig {
     /// # Panics
     ///
     /// If `name` contains a NUL byte.
+    ///
+    /// # Examples
     ///
     /// ```
     /// errgroup::PoolConfig::new().thread_name("indexer").install();
@@ -137,7 +141,8 @@ impl fmt::Debug for PoolConfig {
     }
 }
 
-/// Why the pool cannot grow, when tasks are queued and none has ended for half a second.
+/// Why the pool cannot grow, when tasks are queued and none has ended for half a second, or at
+/// once if the OS refuses the pool's monitor too.
 ///
 /// The queued tasks still run, as threads come free.
 ///

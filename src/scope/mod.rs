@@ -29,6 +29,8 @@ use crate::unwind;
 ///
 /// Resumes the first panic of the body or a task, which outranks any error.
 ///
+/// # Examples
+///
 /// ```
 /// use errgroup::{Context, scope};
 ///
@@ -57,6 +59,8 @@ impl<E: Display + Send + Sync + 'static> Builder<E> {
     ///
     /// As [`scope`], except under [`catch_panics`](Self::catch_panics).
     ///
+    /// # Examples
+    ///
     /// ```
     /// let ctx = errgroup::Context::background();
     /// let builder = errgroup::Builder::new().catch_panics(|panic| panic.message().to_owned());
@@ -76,6 +80,8 @@ impl<E: Display + Send + Sync + 'static> Builder<E> {
     /// # Panics
     ///
     /// As [`scope`](Self::scope).
+    ///
+    /// # Examples
     ///
     /// ```
     /// let ctx = errgroup::Context::background();
@@ -154,6 +160,8 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     ///
     /// As [`Group::go`](crate::Group::go).
     ///
+    /// # Examples
+    ///
     /// ```
     /// let mut ran = false;
     /// errgroup::scope(&errgroup::Context::background(), |s| {
@@ -205,6 +213,8 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     ///
     /// As [`Group::go_until`](crate::Group::go_until).
     ///
+    /// # Examples
+    ///
     /// ```
     /// let result = errgroup::scope(&errgroup::Context::background(), |s| {
     ///     s.set_limit(4);
@@ -226,6 +236,8 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     /// # Panics
     ///
     /// As [`Group::go`](crate::Group::go).
+    ///
+    /// # Examples
     ///
     /// ```
     /// let words = ["one", "three"];
@@ -305,6 +317,8 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     /// # Panics
     ///
     /// If any task is active.
+    ///
+    /// # Examples
     ///
     /// ```
     /// errgroup::scope(&errgroup::Context::background(), |s| {

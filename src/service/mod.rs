@@ -74,6 +74,8 @@ impl<E: Display + Send + Sync + 'static, T> Service<E, T> {
     ///
     /// If `start` fails or panics, resumes the first panic of it, a task or a clean-up.
     ///
+    /// # Examples
+    ///
     /// ```
     /// use errgroup::{Context, service::Service};
     /// use std::io;

@@ -60,6 +60,8 @@ impl Stack {
     ///
     /// As [`Service::start`](super::Service::start).
     ///
+    /// # Examples
+    ///
     /// ```
     /// use errgroup::{Context, service::Stack};
     ///

@@ -47,6 +47,8 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     /// anywhere else, use [`go_if_live`](Self::go_if_live). Also if the pool has no thread and the OS refuses
     /// one. The task is not run.
     ///
+    /// # Examples
+    ///
     /// ```
     /// use errgroup::{Context, service::Service};
     ///
@@ -71,6 +73,8 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     /// # Panics
     ///
     /// If the pool has no thread and the OS refuses one. The task is not run.
+    ///
+    /// # Examples
     ///
     /// ```
     /// use errgroup::{Context, service::Service};
@@ -113,6 +117,8 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     /// # Panics
     ///
     /// If the service has closed, as for [`go`](Self::go).
+    ///
+    /// # Examples
     ///
     /// ```
     /// use errgroup::{Context, service::Service};

@@ -14,7 +14,7 @@ use errgroup::{AcquireError, Canceller, Context, ContextError, Group, Permit, Th
 use proptest::prelude::*;
 
 use crate::properties;
-use crate::support::{Latch, until, watched};
+use crate::support::{until, watched};
 
 type Answer = Result<Permit, AcquireError>;
 
@@ -128,7 +128,7 @@ fn groups_and_async_code_share_one_capacity() {
 #[test]
 fn a_scope_mixes_throttled_and_unthrottled_tasks() {
     watched(|| {
-        let (throttle, latch) = (Throttle::new(1), &Latch::default());
+        let (throttle, latch) = (Throttle::new(1), &crate::support::Latch::default());
         let result = errgroup::scope(&Context::background(), |s| {
             let permit = throttle.acquire(s.context(), 1)?;
             s.go(move |_| {

@@ -114,14 +114,14 @@ fn a_context_cancels_its_tokens_and_nothing_travels_back() {
     watched(|| {
         let (parent, cancel_parent) = Context::background().with_cancel();
         let (child, cancel_child) = parent.with_cancel();
-        let (of_child, of_parent) = (child.token(), parent.token());
-        let of_dropped = parent.with_cancel().0.with_cancel().0.token();
-        let of_detached = parent.without_cancel().token();
-        child.token().cancel();
+        let (of_child, of_parent) = (child.to_token(), parent.to_token());
+        let of_dropped = parent.with_cancel().0.with_cancel().0.to_token();
+        let of_detached = parent.without_cancel().to_token();
+        child.to_token().cancel();
         assert!(!child.is_done() && !of_child.is_cancelled());
 
         cancel_child.cancel();
-        assert!(of_child.is_cancelled() && child.token().is_cancelled());
+        assert!(of_child.is_cancelled() && child.to_token().is_cancelled());
         assert!(!of_parent.is_cancelled() && !of_dropped.is_cancelled());
         cancel_parent.cancel();
         assert!(
@@ -135,12 +135,12 @@ fn a_context_cancels_its_tokens_and_nothing_travels_back() {
 fn a_token_outlives_a_dropped_context_with_a_deadline_or_a_token() {
     watched(|| {
         let root = Context::background();
-        assert!(root.with_deadline(Instant::now()).token().is_cancelled());
-        let token = root.with_timeout(Duration::from_millis(20)).with_cancel().0.token();
+        assert!(root.with_deadline(Instant::now()).to_token().is_cancelled());
+        let token = root.with_timeout(Duration::from_millis(20)).with_cancel().0.to_token();
         root.block_on(token.cancelled()).unwrap();
 
         let source = CancellationToken::new();
-        let token = root.with_token(&source).with_cancel().0.token();
+        let token = root.with_token(&source).with_cancel().0.to_token();
         assert!(!token.is_cancelled());
         source.cancel();
         assert!(token.is_cancelled());
@@ -154,7 +154,7 @@ fn a_token_of_a_deep_context_needs_no_deep_stack() {
         let (root, canceller) = Context::background().with_cancel();
         let deep = || (0..100_000).fold(root.clone(), |ctx, _| ctx.with_cancel().0);
         let kept = deep();
-        let tokens = [kept.token(), deep().token()];
+        let tokens = [kept.to_token(), deep().to_token()];
         canceller.cancel();
         assert!(tokens.iter().all(CancellationToken::is_cancelled));
     });

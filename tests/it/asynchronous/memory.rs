@@ -69,16 +69,16 @@ fn a_bridge_is_freed_once_its_derived_side_is_dropped_or_done() {
     isolated(|| {
         let (token, (ctx, _)) = (CancellationToken::new(), Context::background().with_cancel());
         assert_flat(|| drop(ctx.with_token(&token)));
-        assert_flat(|| drop(ctx.token()));
-        assert_flat(|| drop(ctx.with_cancel().0.token()));
+        assert_flat(|| drop(ctx.to_token()));
+        assert_flat(|| drop(ctx.with_cancel().0.to_token()));
         assert_flat(|| {
             let (request, canceller) = ctx.with_cancel();
-            drop(request.with_token(&token).with_timeout(Duration::from_secs(3600)).token());
+            drop(request.with_token(&token).with_timeout(Duration::from_secs(3600)).to_token());
             canceller.cancel();
         });
         assert_flat(|| {
             let token = token.child_token();
-            drop(ctx.with_token(&token).token());
+            drop(ctx.with_token(&token).to_token());
             token.cancel();
         });
     });

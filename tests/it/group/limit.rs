@@ -148,8 +148,10 @@ fn go_until_leaves_the_line_from_any_place_and_the_rest_go_on() {
 fn go_until_gives_up_at_a_deadline() {
     watched(|| {
         let (group, ctx) = (limited(0), Context::background().with_timeout(MOMENT));
-        let reason = group.go_until(&ctx, || Ok(())).unwrap_err().reason();
-        assert_eq!((reason, waiting(&group)), (Reason::Done(ContextError::DeadlineExceeded), 0));
+        let refused = group.go_until(&ctx, || Ok(())).unwrap_err();
+        let source = std::error::Error::source(&refused).and_then(|source| source.downcast_ref());
+        assert_eq!(source, Some(&ContextError::DeadlineExceeded));
+        assert_eq!((refused.reason(), waiting(&group)), (Reason::Done(ctx.wait()), 0));
     });
 }
 
