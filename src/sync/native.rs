@@ -4,7 +4,7 @@ use std::io;
 use std::sync::{Arc, Condvar, OnceLock, PoisonError, TryLockError};
 use std::time::Instant;
 
-use crossbeam_utils::Backoff;
+use super::spin::pause;
 
 pub(crate) use std::thread::ThreadId;
 pub(crate) use std::thread_local as local;
@@ -29,11 +29,8 @@ impl<T> Mutex<T> {
     /// Backing off lets the holder keep the cache line for a run of operations.
     #[cold]
     fn lock_contended(&self) -> Guard<'_, T> {
-        let backoff = Backoff::new();
-        for _ in 0..10 {
-            // Even the first pause outlasts a transfer of the line, or the two would alternate.
-            (0..6).for_each(|_| std::hint::spin_loop());
-            backoff.spin();
+        for pauses in 1..=8 {
+            (0..pauses).for_each(|_| pause());
             if let Some(guard) = self.attempt() {
                 return guard;
             }

@@ -8,6 +8,8 @@ use std::cell::Cell;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+/// Outlasts the transfer of a cache line between cores, or two threads would keep trading it.
+const PAUSE: Duration = Duration::from_nanos(250);
 /// A yield that takes this long let another thread use the core.
 const SHARED: Duration = Duration::from_micros(2);
 /// One that is still shorter than this let it do next to nothing.
@@ -20,6 +22,13 @@ const BAN: Duration = Duration::from_millis(100);
 const MISPLACED: u8 = 64;
 /// The flag that `Hint::crowded` gives.
 const CROWDED: u8 = 0x80;
+
+/// Spins for `PAUSE`, by the clock, as a spin hint takes ten times longer on some processors than
+/// on others. The count is for a clock that is too coarse.
+pub(super) fn pause() {
+    let start = Instant::now();
+    (0..64).take_while(|_| start.elapsed() < PAUSE).for_each(|_| std::hint::spin_loop());
+}
 
 /// What this thread's recent yields say about its core.
 #[derive(Clone, Copy)]
@@ -79,11 +88,11 @@ impl Hint {
         let shows = |flag| self.0.load(Relaxed) & flag != 0;
         // The pauses leave the cache line to its writer for a while.
         let pause_and_look = |_| {
-            (0..4).for_each(|_| std::hint::spin_loop());
+            pause();
             shows(flag)
         };
         let (mut core, many_cores) = (CORE.get(), super::cores() > 1);
-        if shows(flag) || (!core.shared && many_cores && (0..12).any(pause_and_look)) {
+        if shows(flag) || (!core.shared && many_cores && (0..8).any(pause_and_look)) {
             return true;
         }
         core.shared = false;
