@@ -35,6 +35,22 @@ fn failures(closed: Result<(), CloseError>) -> Vec<Error> {
     error.failures().map(|cause| cause.inspect(Error::clone).unwrap()).collect()
 }
 
+/// Checks: SVC-5.
+#[test]
+fn a_close_cancels_and_joins_a_waiting_task() {
+    exhaustive(|| {
+        let data = Plain::default();
+        let write = step(&data, 0);
+        let service = started(|s| {
+            s.go(|ctx| {
+                ctx.wait();
+                write(ctx).and(Err("lost"))
+            });
+        });
+        assert_eq!((failures(service.close()), data.get()), (vec!["lost"], 1));
+    });
+}
+
 /// Checks: SVC-5, SVC-6.
 #[test]
 fn close_against_close() {
