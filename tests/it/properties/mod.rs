@@ -12,23 +12,25 @@ use self::reference::group::{self, Failed};
 use self::reference::tree;
 use crate::support::watched;
 
-/// Runs `test` on `cases` seeded values, and shrinks one that fails.
-pub fn check<S: Strategy + 'static>(cases: u32, strategy: fn() -> S, test: fn(S::Value)) {
+/// Runs `test` on `cases` seeded values, and shrinks one that fails. Each case has its own
+/// watchdog, so that a slow run is not taken for a hang.
+pub fn check<S>(cases: u32, strategy: fn() -> S, test: fn(S::Value))
+where
+    S: Strategy<Value: Send + 'static>,
+{
     reference::panics::excuse_predicted();
-    watched(move || {
-        let config = Config {
-            cases,
-            rng_seed: RngSeed::Fixed(1),
-            failure_persistence: None,
-            max_shrink_time: 5_000,
-            ..Config::default()
-        };
-        let outcome = TestRunner::new(config).run(&strategy(), |value| {
-            test(value);
-            Ok(())
-        });
-        outcome.unwrap_or_else(|failure| panic!("{failure}"));
+    let config = Config {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        max_shrink_time: 5_000,
+        ..Config::default()
+    };
+    let outcome = TestRunner::new(config).run(&strategy(), |value| {
+        watched(move || test(value));
+        Ok(())
     });
+    outcome.unwrap_or_else(|failure| panic!("{failure}"));
 }
 
 fn run_group((with_context, ops): strategies::Sequence) {
