@@ -281,6 +281,23 @@ fn setting(name: &str, default: u64) -> u64 {
     env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("bad {name}")))
 }
 
+/// The pool's queue keeps room for up to 1,024 jobs once it has needed it. Whether the first phase
+/// needs it is up to the OS, so take it now, or it could later count as growth.
+fn stretch_the_queue() {
+    PoolConfig::new()
+        .max_threads(1)
+        .idle_timeout(Duration::from_millis(50))
+        .on_stuck(|_| {})
+        .install();
+    let (group, ctx) = Group::<String>::with_context(&Context::background());
+    let (before, own_threads) = (heap(), threads());
+    group.go(move || Err(ctx.wait().into()));
+    (0..2_000).for_each(|_| group.go(|| Ok(())));
+    drop(group);
+    until(|| threads() == own_threads);
+    println!("stress: the queue keeps about {} B", heap().saturating_sub(before));
+}
+
 fn storm() {
     let tasks = setting("ERRGROUP_STRESS_TASKS", 200_000);
     let seed = setting("ERRGROUP_STRESS_SEED", 1);
@@ -294,6 +311,7 @@ fn storm() {
             process::exit(1);
         }
     }));
+    stretch_the_queue();
     PoolConfig::new().idle_timeout(Duration::from_millis(50)).install();
     let (began, own_threads, rounds) =
         (Instant::now(), threads(), Mutex::new(Rng::with_seed(seed)));
