@@ -80,6 +80,8 @@ pub fn isolated(test: impl FnOnce() + Send + 'static) -> Option<Output> {
     let output = Command::new(env::current_exe().unwrap())
         .args([thread::current().name().unwrap(), "--exact", "--nocapture"])
         .env("ERRGROUP_ISOLATED", "1")
+        // glibc counts what its thread caches hold as in use, which looks like slow growth.
+        .env("GLIBC_TUNABLES", "glibc.malloc.tcache_count=0")
         .output()
         .unwrap();
     let [stdout, stderr] =
