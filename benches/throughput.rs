@@ -22,14 +22,9 @@ fn main() {
         let workload = rivals[0].1.0;
         let mut group = criterion.benchmark_group(workload);
         group.sampling_mode(SamplingMode::Flat);
-        for &(contender, (_, run)) in rivals {
-            // At full size, these take seconds for each sample. Compare them by throughput.
-            let (name, size) = match (contender, workloads::size(workload)) {
-                ("threads", size @ 20_000..) => ("threads-tenth-size", size / 10),
-                full => full,
-            };
-            group.throughput(Throughput::Elements(size as u64));
-            group.bench_function(name, |bencher| bencher.iter(|| run(size)));
+        group.throughput(Throughput::Elements(workloads::size(workload) as u64));
+        for &(contender, case) in rivals {
+            group.bench_function(contender, |bencher| bencher.iter(|| workloads::run(case, 1)));
         }
         group.finish();
     }

@@ -39,7 +39,6 @@ pub fn size(workload: &str) -> usize {
 }
 
 /// Runs `case` once, at `scale` times its size.
-#[allow(dead_code, reason = "the criterion bench chooses its own sizes")]
 pub fn run((workload, run): &Case, scale: usize) {
     run(size(workload) * scale);
 }
