@@ -110,11 +110,11 @@ fn once_one_observer_has_seen_the_end_all_do() {
         |ctx| poll(&mut ctx.done(), Waker::noop()) == Poll::Ready(ContextError::Canceled),
     ];
     watched(move || {
-        for (round, first) in observers.iter().cycle().take(200).enumerate() {
+        for (round, first) in observers.iter().cycle().take(400).enumerate() {
             let (root, canceller) = Context::background().with_cancel();
             let (ctx, _) = root.with_cancel();
             // Polling `done` lists the context with its parent, so the later rounds leave that out.
-            assert!(round >= 100 || !observers.iter().any(|sees| sees(&ctx)));
+            assert!(round >= 200 || !observers.iter().any(|sees| sees(&ctx)));
             thread::spawn(move || canceller.cancel());
             while !first(&ctx) {
                 thread::yield_now();

@@ -151,7 +151,8 @@ fn go_until_gives_up_at_a_deadline() {
         let refused = group.go_until(&ctx, || Ok(())).unwrap_err();
         let source = std::error::Error::source(&refused).and_then(|source| source.downcast_ref());
         assert_eq!(source, Some(&ContextError::DeadlineExceeded));
-        assert_eq!((refused.reason(), waiting(&group)), (Reason::Done(ctx.wait()), 0));
+        let reason = refused.reason();
+        assert_eq!((reason, waiting(&group)), (Reason::Done(ContextError::DeadlineExceeded), 0));
     });
 }
 
