@@ -34,6 +34,11 @@
 //! `SPEC.md` in the repository states each guarantee, and `docs/verification.md` the evidence.
 #![cfg_attr(not(feature = "scope"), forbid(unsafe_code))]
 #![deny(unsafe_code)]
+// The core names no layer's feature, so some of it goes unused in a build without them all.
+#![cfg_attr(
+    not(all(feature = "scope", feature = "service", feature = "throttle", feature = "tokio")),
+    allow(dead_code)
+)]
 #![warn(missing_docs, missing_debug_implementations)]
 #![deny(clippy::disallowed_types, clippy::disallowed_methods)]
 
@@ -41,69 +46,43 @@
 #[cfg(all(test, feature = "leak"))]
 extern crate self as errgroup;
 
-// The shim.
+// The core, from the bottom up.
 mod sync;
 
-// The core, from the bottom up.
-mod unwind;
-
-mod ambient;
-mod park;
-mod waitlist;
-
-mod task;
-mod timer;
-
-mod pool;
-
-mod block;
+mod runtime;
 
 mod context;
 
 mod group;
 
-pub use context::{After, CancelGuard, Canceller, Cause, Context, ContextError, Done};
+// What is built on it.
+mod layers;
+#[allow(unused_imports, reason = "each export serves some layer, whose feature may be off")]
+mod seam;
+
+pub use context::*;
 pub use group::{Group, Reason, Refused, Spawner, TasksActive};
-pub use pool::{PoolConfig, Stuck};
-
-// The layers.
 #[cfg(feature = "tokio")]
-mod asynchronous;
-#[cfg(feature = "scope")]
-mod gather;
+pub use layers::asynchronous::*;
 #[cfg(feature = "leak")]
-pub mod leak;
-#[cfg(feature = "scope")]
-mod map;
+pub use layers::leak;
 #[cfg(loom)]
-pub mod model;
+pub use layers::model;
 #[cfg(feature = "policy")]
-mod policy;
-#[cfg(feature = "scope")]
-mod scope;
-#[cfg(feature = "service")]
-pub mod service;
+pub use layers::policy::*;
+#[cfg(feature = "signal")]
+#[allow(unused_imports)]
+pub use layers::signal::*;
 #[cfg(feature = "solo")]
-mod solo;
-#[cfg(feature = "service")]
-pub mod supervise;
+pub use layers::solo::Solo;
 #[cfg(feature = "throttle")]
-mod throttle;
-
-#[cfg(feature = "tokio")]
-pub use asynchronous::{AsyncGroup, AsyncSpawner};
-#[cfg(feature = "policy")]
-pub use policy::{Builder, Errors, Panicked, contains_error, find_error};
-#[cfg(feature = "solo")]
-pub use solo::Solo;
-#[cfg(feature = "throttle")]
-pub use throttle::{AcquireError, Permit, Throttle};
+pub use layers::throttle::{AcquireError, Permit, Throttle};
 #[cfg(feature = "scope")]
-pub use {
-    gather::Gatherer,
-    map::{for_each, map},
-    scope::{Scope, TaskFailed, TaskHandle, scope},
-};
+pub use layers::{gather::Gatherer, map::*, scope::*};
+#[cfg(feature = "service")]
+pub use layers::{service, supervise};
+pub use runtime::Executor;
+pub use runtime::pool::{PoolConfig, Stuck};
 
 /// The Rust blocks of the manual, as doctests.
 #[cfg(doctest)]
@@ -123,4 +102,16 @@ mod manual {
     #[cfg(feature = "tokio")]
     #[doc = include_str!("../docs/async.md")]
     struct Async;
+
+    #[cfg(feature = "scope")]
+    #[doc = include_str!("../docs/recipes.md")]
+    struct Recipes;
+
+    #[cfg(feature = "service")]
+    #[doc = include_str!("../docs/errors.md")]
+    struct Errors;
+
+    #[cfg(feature = "scope")]
+    #[doc = include_str!("../docs/executors.md")]
+    struct Executors;
 }

@@ -4,9 +4,9 @@
 
 mod errors;
 mod limit;
-mod line;
 mod memory;
 mod panics;
+mod queueing;
 mod set_limit;
 mod wait;
 

@@ -4,8 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::node::{Node, Watcher};
-use crate::ambient::Callback;
-use crate::waitlist::Key;
+use crate::runtime::waitlist::Key;
+use crate::seam::Callback;
 
 /// A callback registered by [`Context::after`](crate::Context::after).
 ///

@@ -9,9 +9,9 @@ use std::task::{Poll, Waker};
 use std::{error, fmt, future, panic};
 
 use super::ContextError;
-use crate::block;
+use crate::runtime::block;
+use crate::runtime::unwind::{self, Payload};
 use crate::sync::{self, Mutex, ThreadId};
-use crate::unwind::{self, Payload};
 
 /// What ended a context: a task's error, a description of a task's panic, a value given to
 /// [`cancel_with`](crate::Canceller::cancel_with), or else the [`ContextError`].
@@ -101,7 +101,7 @@ impl Cause {
         let owner = loan.owner.take();
         drop(loan);
         if let Some(owner) = owner {
-            unwind::contain(|| owner.wake());
+            unwind::ignore_panic(|| owner.wake());
         }
         seen.unwrap_or_else(|payload| panic::resume_unwind(payload))
     }

@@ -7,7 +7,7 @@ use std::task::{self, Poll, Waker};
 
 use super::ContextError;
 use super::node::{Node, Watcher};
-use crate::waitlist::Key;
+use crate::runtime::waitlist::Key;
 
 /// A future that is ready once a context is done. Made by [`Context::done`](crate::Context::done).
 ///

@@ -21,7 +21,7 @@ pub use self::done::Done;
 pub use self::error::ContextError;
 use self::node::{Node, Watcher};
 use self::values::Values;
-use crate::block;
+use crate::runtime::block;
 use crate::sync;
 
 /// Tells work when to stop, and carries request-scoped values: Go's `context.Context`.

@@ -15,7 +15,6 @@
 //! The lock order is a node, then its parent or the pool or the timer.
 //! Watchers and causes are user code, so they run and are dropped with no lock held.
 
-#[cfg(feature = "tokio")]
 mod tie;
 
 use std::collections::LinkedList;
@@ -26,13 +25,13 @@ use std::task::{Wake, Waker};
 use std::time::Instant;
 
 use super::{Cause, ContextError};
-use crate::ambient::Callback;
-use crate::pool;
+use crate::runtime::pool;
+use crate::runtime::task::Job;
+use crate::runtime::timer::Alarm;
+use crate::runtime::unwind::ignore_panic;
+use crate::runtime::waitlist::{Key, WaitList};
+use crate::seam::Callback;
 use crate::sync::{self, AtomicU8, Guard, Mutex};
-use crate::task::Job;
-use crate::timer::Alarm;
-use crate::unwind::contain;
-use crate::waitlist::{Key, WaitList};
 
 const LIVE: u8 = 0;
 const CANCELED: u8 = 1;
@@ -60,7 +59,6 @@ struct State {
     orphans: LinkedList<Watcher>,
     alarm: Option<Alarm>,
     /// Owned by one of the watchers.
-    #[cfg(feature = "tokio")]
     mirror: Option<Weak<dyn std::any::Any + Send + Sync>>,
 }
 
@@ -70,7 +68,6 @@ pub(super) enum Watcher {
     Thread(Waker),
     Future(Waker),
     /// Belongs to this node alone, and is dropped with it.
-    #[cfg(feature = "tokio")]
     Tie {
         waker: Waker,
         _node: Option<Arc<Node>>,
@@ -84,9 +81,8 @@ pub(super) enum Watcher {
 
 impl Watcher {
     pub(super) fn notify(self) {
-        contain(|| match self {
+        ignore_panic(|| match self {
             Self::Thread(waker) | Self::Future(waker) => waker.wake(),
-            #[cfg(feature = "tokio")]
             Self::Tie { waker, .. } => waker.wake(),
             // With no thread to be had, running it here beats losing it.
             Self::Callback { job, .. } => {
@@ -218,7 +214,7 @@ impl Node {
             parent.state.lock().children = WaitList::default();
         }
         watchers.into_iter().for_each(Watcher::notify);
-        below.into_iter().for_each(|visited| contain(|| drop(visited)));
+        below.into_iter().for_each(|visited| ignore_panic(|| drop(visited)));
     }
 
     /// Marks this node unless it is done, and lists its children with the cause that it has.

@@ -1,8 +1,9 @@
 //! [`Group`]: the public face of the gate and the outcome.
 
-pub(crate) mod gate;
+mod checked;
 pub(crate) mod outcome;
 mod refused;
+pub(crate) mod semaphore;
 pub(crate) mod shared;
 mod spawner;
 
@@ -11,14 +12,13 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::gate::Gate;
 use self::outcome::Outcome;
 pub use self::refused::{Reason, Refused, TasksActive};
-use self::shared::{Patience, Shared};
+use self::shared::{Admission, Options, Shared};
 pub use self::spawner::Spawner;
-use crate::ambient::Origin;
-use crate::block;
 use crate::context::Context;
+use crate::runtime::block;
+use crate::runtime::task::Origin;
 use crate::sync;
 
 /// Tasks that run on threads and are waited for together: Go's `errgroup.Group`.
@@ -54,7 +54,7 @@ impl<E: Send + 'static> Group<E> {
     /// assert_eq!(errgroup::Group::<String>::new().wait(), Ok(()));
     /// ```
     pub fn new() -> Self {
-        Self::from_parts(None, Outcome::new(None))
+        Self::from_parts(Options::default(), Outcome::new(None))
     }
 
     /// A group, and a child of `parent` that its first error, a panic, its wait or its drop cancels.
@@ -71,11 +71,11 @@ impl<E: Send + 'static> Group<E> {
     {
         let mut outcome = Outcome::new(None);
         let ctx = outcome.derive_context(parent);
-        (Self::from_parts(None, outcome), ctx)
+        (Self::from_parts(Options::default(), outcome), ctx)
     }
 
-    pub(crate) fn from_parts(limit: Option<usize>, outcome: Outcome<E>) -> Self {
-        Self { shared: Arc::new(Shared { gate: Gate::new(limit), outcome }), closed: false }
+    pub(crate) fn from_parts(options: Options, outcome: Outcome<E>) -> Self {
+        Self { shared: Shared::new(options, outcome), closed: false }
     }
 
     /// Starts `task`, blocking while the group is full. After a brief spin, blocked callers join a
@@ -102,7 +102,7 @@ impl<E: Send + 'static> Group<E> {
     where
         F: FnOnce() -> Result<(), E> + Send + 'static,
     {
-        let started = self.shared.go(Patience::Endless, Origin::here(None), task);
+        let started = self.shared.go(Admission::Block, Origin::here(None), task);
         started.expect("only a call that consumes the group closes it");
     }
 
@@ -125,7 +125,7 @@ impl<E: Send + 'static> Group<E> {
     where
         F: FnOnce() -> Result<(), E> + Send + 'static,
     {
-        self.shared.go(Patience::None, Origin::here(None), task)
+        self.shared.go(Admission::Try, Origin::here(None), task)
     }
 
     /// As [`go`](Self::go), but refuses the task once `ctx` is done, even if a slot is free.
@@ -153,7 +153,7 @@ impl<E: Send + 'static> Group<E> {
     where
         F: FnOnce() -> Result<(), E> + Send + 'static,
     {
-        self.shared.go(Patience::Until(ctx), Origin::here(None), task)
+        self.shared.go(Admission::Until(ctx), Origin::here(None), task)
     }
 
     /// A handle that starts tasks in this group, and can be moved into them.
@@ -195,7 +195,7 @@ impl<E: Send + 'static> Group<E> {
     /// assert!(errgroup::Group::<String>::new().try_set_limit(8).is_ok());
     /// ```
     pub fn try_set_limit(&self, limit: impl Into<Option<usize>>) -> Result<(), TasksActive> {
-        self.shared.gate.set_limit(limit.into()).map_err(TasksActive)
+        self.shared.semaphore.set_limit(limit.into()).map_err(TasksActive)
     }
 
     /// How many tasks have been admitted and have not ended.
@@ -207,7 +207,7 @@ impl<E: Send + 'static> Group<E> {
     /// ```
     #[must_use]
     pub fn active(&self) -> usize {
-        self.shared.gate.active()
+        self.shared.semaphore.active()
     }
 
     /// Cancels the group's context, if it has one. That is no error in itself.
@@ -283,7 +283,7 @@ impl<E: Send + 'static> Group<E> {
     /// ```
     #[must_use]
     pub fn wait_timeout(&self, timeout: Duration) -> bool {
-        let (end, mut idle) = (sync::now().checked_add(timeout), self.shared.gate.idle(false));
+        let (end, mut idle) = (sync::now().checked_add(timeout), self.shared.semaphore.idle(false));
         block::until(end, |cx| Pin::new(&mut idle).poll(cx)).is_some()
     }
 
@@ -311,7 +311,7 @@ impl<E> Group<E> {
 
     fn abandon(&mut self) {
         self.closed = true;
-        self.shared.gate.close();
+        self.shared.semaphore.close();
         self.shared.outcome.cancel();
     }
 }
@@ -338,6 +338,6 @@ impl<E: Send + 'static> Default for Group<E> {
 
 impl<E> fmt::Debug for Group<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.shared.gate.describe("Group", f)
+        self.shared.semaphore.describe("Group", f)
     }
 }

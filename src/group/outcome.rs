@@ -14,10 +14,10 @@ use std::any::Any;
 use std::sync::Arc;
 use std::{fmt, mem, panic};
 
-use crate::ambient::Origin;
 use crate::context::{Canceller, Cause, Context, ContextError};
+use crate::runtime::task::Origin;
+use crate::runtime::unwind::{self, Payload, ignore_panic};
 use crate::sync::Mutex;
-use crate::unwind::{self, Payload, contain};
 
 /// How a task ended badly.
 pub(crate) enum Failure<E> {
@@ -101,18 +101,15 @@ impl<E> Outcome<E> {
         self.0.lock().policy.clone()
     }
 
-    #[cfg(feature = "policy")]
     pub(crate) fn later_errors(&self) -> usize {
         self.0.lock().later
     }
 
     /// The cause that holds the first error.
-    #[cfg(any(feature = "service", feature = "tokio"))]
     pub(crate) fn lent(&self) -> Option<Cause> {
         if let First::Lent(cause) = &self.0.lock().first { Some(cause.clone()) } else { None }
     }
 
-    #[cfg(feature = "tokio")]
     pub(crate) fn panicked(&self) -> bool {
         self.0.lock().panic.is_some()
     }
@@ -162,7 +159,7 @@ impl<E> Outcome<E> {
         if origin.name.is_some() {
             unwind::report(&message); // The panic hook knows only the thread's name.
         }
-        contain(|| drop(payload));
+        ignore_panic(|| drop(payload));
     }
 
     /// After the last task: cancels, and empties the state, so that nothing of the user's is left
@@ -185,7 +182,7 @@ impl<E> Outcome<E> {
     {
         let mut state = self.finish();
         if let Some(panic) = state.panic.take() {
-            contain(|| drop(state));
+            ignore_panic(|| drop(state));
             resume(panic);
         }
         match state.first {
@@ -229,10 +226,10 @@ impl<E> Outcome<E> {
     pub(crate) fn discard(&self) {
         let mut state = self.finish();
         let unseen = state.panic.take().filter(|(_, payload)| payload.is_some());
-        contain(|| drop(state));
+        ignore_panic(|| drop(state));
         match unseen {
             Some(panic) if !std::thread::panicking() => resume(panic),
-            unseen => contain(|| drop(unseen)),
+            unseen => ignore_panic(|| drop(unseen)),
         }
     }
 }

@@ -3,16 +3,17 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
-use super::gate::{Gate, IDLE, ROOM};
 use super::outcome::Outcome;
+use super::semaphore::{IDLE, ROOM, Semaphore};
 use super::{Reason, Refused};
-use crate::ambient::{Ambient, Origin};
-use crate::block;
 use crate::context::Context;
-use crate::pool;
+use crate::runtime::block;
+use crate::runtime::pool;
+use crate::runtime::task::Origin;
+use crate::runtime::task::{self, Body, Job, Owner, Task};
+use crate::runtime::unwind::{self, ignore_panic};
+use crate::seam::Inherited;
 use crate::sync;
-use crate::task::{self, Body, Job, Owner, Task};
-use crate::unwind::{self, contain};
 
 sync::local! {
     /// The address of the group whose task this thread is running, or 0.
@@ -20,21 +21,45 @@ sync::local! {
 }
 
 /// What a group shares with its tasks and spawners.
-#[repr(C)] // The gate shares a cache line with the reference count.
+#[repr(C)] // The semaphore shares a cache line with the reference count.
 pub(crate) struct Shared<E> {
-    pub(crate) gate: Gate,
+    pub(crate) semaphore: Semaphore,
     pub(crate) outcome: Outcome<E>,
+    scoped: bool,
+}
+
+/// How a group runs its tasks.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Options {
+    pub(crate) limit: Option<usize>,
+    /// `None` is the process's default.
+    pub(crate) executor: Option<crate::runtime::Executor>,
+    /// The code that makes the group joins it before it returns, as a scope does.
+    pub(crate) scoped: bool,
 }
 
 /// How long a spawn waits for a slot.
 #[derive(Clone, Copy)]
-pub(crate) enum Patience<'a> {
-    None,
+pub(crate) enum Admission<'a> {
+    Try,
     Until(&'a Context),
-    Endless,
+    Block,
 }
 
 impl<E> Shared<E> {
+    pub(crate) fn new(options: Options, outcome: Outcome<E>) -> Arc<Self> {
+        let Options { limit, executor: _executor, scoped } = options;
+        Arc::new(Self { semaphore: Semaphore::new(limit), outcome, scoped })
+    }
+
+    /// Runs `wait`, which blocks until tasks of this group have ended, and tells the pool so.
+    pub(crate) fn waiting<T>(&self, wait: impl FnOnce() -> T) -> T {
+        wait()
+    }
+
+    /// Joins the threads of tasks that had one of their own. Call it once no task is active.
+    pub(crate) fn join_threads(&self) {}
+
     fn address(&self) -> usize {
         std::ptr::from_ref(self).addr()
     }
@@ -47,24 +72,28 @@ impl<E> Shared<E> {
     /// Takes a slot, which the caller must hand to `launch`.
     #[inline]
     #[track_caller]
-    pub(crate) fn admit(&self, patience: Patience<'_>) -> Result<(), Reason> {
-        match patience {
-            Patience::None => self.gate.try_enter(1),
-            Patience::Until(ctx) => self.admit_until(ctx),
-            Patience::Endless if self.admit_soon() => Ok(()),
-            Patience::Endless => self.admit_in_turn(),
+    pub(crate) fn admit(&self, admission: Admission<'_>) -> Result<(), Reason> {
+        match admission {
+            Admission::Try => self.semaphore.try_acquire(1),
+            Admission::Until(ctx) => self.admit_until(ctx),
+            Admission::Block if self.admit_soon() => Ok(()),
+            Admission::Block => self.admit_in_turn(),
         }
     }
 
     /// Takes a slot without queuing, if one is free now or within a spin.
     #[inline]
     fn admit_soon(&self) -> bool {
-        self.gate.try_enter(1).is_ok() || (self.gate.spin(ROOM) && self.gate.try_enter(1).is_ok())
+        self.semaphore.try_acquire(1).is_ok()
+            || (self.semaphore.spin(ROOM) && self.semaphore.try_acquire(1).is_ok())
     }
 
     #[track_caller]
     fn admit_in_turn(&self) -> Result<(), Reason> {
-        let entered = block::on(self.gate.enter(1, self.is_own_task()));
+        let id = 0_u8;
+        let entered = block::on(
+            self.semaphore.acquire(1, self.is_own_task().then_some(std::ptr::from_ref(&id).addr())),
+        );
         assert!(
             entered != Err(Reason::Full),
             "errgroup: deadlock: every slot is held by a task that is blocked in `go` on its own \
@@ -76,18 +105,19 @@ impl<E> Shared<E> {
     fn admit_until(&self, ctx: &Context) -> Result<(), Reason> {
         ctx.check().map_err(Reason::Done)?;
         if !self.admit_soon() {
-            ctx.block_on(self.gate.enter(1, false)).map_err(Reason::Done)??;
+            ctx.block_on(self.semaphore.acquire(1, None)).map_err(Reason::Done)??;
         }
         // The slot may be that of a task which cancelled `ctx` by failing.
-        ctx.check().map_err(Reason::Done).inspect_err(|_| self.gate.leave(1))
+        ctx.check().map_err(Reason::Done).inspect_err(|_| self.semaphore.release(1))
     }
 
     /// Blocks until no task is active and, if told to, closes in the same step.
     #[track_caller]
     pub(crate) fn join(&self, close: bool) {
         assert!(!self.is_own_task(), "errgroup: deadlock: a task cannot wait for its own group");
-        self.gate.spin(IDLE);
-        block::on(self.gate.idle(close));
+        self.semaphore.spin(IDLE);
+        self.waiting(|| block::on(self.semaphore.idle(close)));
+        self.join_threads();
     }
 }
 
@@ -96,14 +126,14 @@ impl<E: Send + 'static> Shared<E> {
     #[track_caller]
     pub(crate) fn go<F>(
         self: &Arc<Self>,
-        patience: Patience<'_>,
+        admission: Admission<'_>,
         origin: Origin,
         task: F,
     ) -> Result<(), Refused<F>>
     where
         F: FnOnce() -> Result<(), E> + Send + 'static,
     {
-        if let Err(reason) = self.admit(patience) {
+        if let Err(reason) = self.admit(admission) {
             return Err(Refused::new(reason, task));
         }
         self.launch(origin, task::body(task));
@@ -114,23 +144,25 @@ impl<E: Send + 'static> Shared<E> {
     #[inline]
     #[track_caller]
     pub(crate) fn launch(self: &Arc<Self>, origin: Origin, body: Body<'static>) {
-        let ambient = Ambient::capture(&origin);
-        let job = Job::Task(self.clone(), Task { body, origin, ambient });
+        let inherited = Inherited::capture(&origin, self.scoped);
+        let job = Job::Task(self.clone(), Task { body, origin, inherited });
         if let Err((job, error)) = pool::submit(job) {
-            contain(|| drop(job));
-            self.gate.leave(1);
+            ignore_panic(|| drop(job));
+            self.semaphore.release(1);
             panic!("errgroup: cannot start a thread to run the task: {error}");
         }
     }
 }
 
 impl<E: Send + 'static> Owner for Shared<E> {
-    fn run(&self, Task { body, origin, ambient }: Task) {
+    fn run(&self, Task { body, origin, inherited }: Task) {
         RUNNING.with(|running| running.set(self.address()));
         let typed = || body().map_err(|error| *error.downcast().expect("boxed as an `E`"));
         // The call drops the captures, and `report` drops an error that is not the first.
-        contain(move || ambient.enter(|| self.outcome.report(unwind::catch(typed), &origin)));
+        ignore_panic(move || {
+            inherited.enter(|| self.outcome.report(unwind::catch(typed), &origin))
+        });
         RUNNING.with(|running| running.set(0));
-        self.gate.leave(1);
+        self.semaphore.release(1);
     }
 }

@@ -4,9 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::Refused;
-use super::shared::{Patience, Shared};
-use crate::ambient::Origin;
+use super::shared::{Admission, Shared};
 use crate::context::Context;
+use crate::runtime::task::Origin;
 
 /// Starts tasks in a [`Group`](crate::Group) from its own tasks or from other threads.
 ///
@@ -49,7 +49,7 @@ impl<E: Send + 'static> Spawner<E> {
     where
         F: FnOnce() -> Result<(), E> + Send + 'static,
     {
-        self.shared.go(Patience::Endless, Origin::here(self.name.clone()), task)
+        self.shared.go(Admission::Block, Origin::here(self.name.clone()), task)
     }
 
     /// As [`Group::try_go`](crate::Group::try_go), but refuses the task if the group is closed.
@@ -81,7 +81,7 @@ impl<E: Send + 'static> Spawner<E> {
     where
         F: FnOnce() -> Result<(), E> + Send + 'static,
     {
-        self.shared.go(Patience::None, Origin::here(self.name.clone()), task)
+        self.shared.go(Admission::Try, Origin::here(self.name.clone()), task)
     }
 
     /// As [`Group::go_until`](crate::Group::go_until), but refuses the task if the group closes first.
@@ -102,7 +102,7 @@ impl<E: Send + 'static> Spawner<E> {
     where
         F: FnOnce() -> Result<(), E> + Send + 'static,
     {
-        self.shared.go(Patience::Until(ctx), Origin::here(self.name.clone()), task)
+        self.shared.go(Admission::Until(ctx), Origin::here(self.name.clone()), task)
     }
 
     /// A spawner whose tasks go by `name` in reports of panics and leaks.

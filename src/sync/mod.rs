@@ -8,8 +8,6 @@
 
 #![allow(clippy::disallowed_types, clippy::disallowed_methods)]
 
-#[cfg(all(feature = "leak", target_os = "linux", not(loom)))]
-pub(crate) mod census;
 #[cfg(loom)]
 pub(crate) mod model;
 #[cfg(not(loom))]

@@ -90,7 +90,6 @@ impl<T> Mutex<T> {
         self.0.lock().expect("loom's mutex does not report poison")
     }
 
-    #[cfg(feature = "policy")]
     pub(crate) fn into_inner(self) -> T {
         self.0.into_inner().expect("loom's mutex does not report poison")
     }

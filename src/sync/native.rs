@@ -47,7 +47,6 @@ impl<T> Mutex<T> {
         }
     }
 
-    #[cfg(feature = "policy")]
     pub(crate) fn into_inner(self) -> T {
         self.0.into_inner().unwrap_or_else(PoisonError::into_inner)
     }
@@ -103,8 +102,6 @@ pub(crate) fn spawn(
     if let Some(bytes) = stack_size {
         builder = builder.stack_size(bytes);
     }
-    #[cfg(all(feature = "leak", target_os = "linux"))]
-    let main = super::census::counted(main);
     builder.spawn(main).map(drop)
 }
 

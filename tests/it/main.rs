@@ -4,34 +4,11 @@
 #[allow(dead_code, reason = "which helpers are used depends on the features")]
 mod support;
 
-#[cfg(feature = "tokio")]
-mod asynchronous;
 mod context;
-#[cfg(feature = "scope")]
 mod examples;
-#[cfg(feature = "scope")]
-mod gather;
 mod group;
-mod hash_tree;
-#[cfg(feature = "leak")]
-mod leak;
-#[cfg(feature = "scope")]
-mod map;
-#[cfg(feature = "policy")]
-mod policy;
-mod pool;
+mod layers;
 mod properties;
-#[cfg(feature = "scope")]
-mod scope;
-#[cfg(feature = "service")]
-mod service;
-#[cfg(feature = "solo")]
-mod solo;
+mod runtime;
 mod stress;
-#[cfg(feature = "service")]
-mod supervise;
-#[cfg(feature = "throttle")]
-mod throttle;
 mod traceability;
-#[cfg(feature = "tracing")]
-mod tracing;

@@ -44,7 +44,6 @@ fn listing(root: &Path) -> BTreeMap<PathBuf, (u32, Vec<u8>)> {
     listing
 }
 
-/// Checks: COPY-1.
 #[test]
 fn files_modes_and_links_are_copied() {
     watched(|| {
@@ -63,7 +62,6 @@ fn files_modes_and_links_are_copied() {
     });
 }
 
-/// Checks: COPY-2.
 #[test]
 fn bad_arguments_change_nothing() {
     watched(|| {
@@ -88,7 +86,6 @@ fn bad_arguments_change_nothing() {
     });
 }
 
-/// Checks: COPY-2.
 #[test]
 fn a_failure_of_the_walk_removes_the_partial_copy() {
     watched(|| {
@@ -101,7 +98,6 @@ fn a_failure_of_the_walk_removes_the_partial_copy() {
     });
 }
 
-/// Checks: COPY-2.
 #[test]
 fn a_failure_of_a_task_removes_the_partial_copy() {
     watched(|| {

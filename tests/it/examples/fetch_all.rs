@@ -71,7 +71,6 @@ fn fetch_all(options: &[&str], server: &str, paths: &[&str]) -> Command {
     command
 }
 
-/// Checks: FETCH-1.
 #[test]
 fn urls_are_fetched_up_to_the_limit_at_once_and_reported_in_order() {
     watched(|| {
@@ -94,7 +93,6 @@ fn urls_are_fetched_up_to_the_limit_at_once_and_reported_in_order() {
     });
 }
 
-/// Checks: FETCH-2.
 #[test]
 fn passing_failures_are_retried_and_lasting_ones_tolerated() {
     watched(|| {
@@ -130,7 +128,7 @@ fn passing_failures_are_retried_and_lasting_ones_tolerated() {
     });
 }
 
-/// Checks: FETCH-3, CTX-11.
+/// Checks: CTX-11.
 #[test]
 fn a_critical_error_ends_a_blocked_read_and_starts_no_more() {
     watched(|| {
@@ -152,7 +150,7 @@ fn a_critical_error_ends_a_blocked_read_and_starts_no_more() {
     });
 }
 
-/// Checks: FETCH-3, CTX-11.
+/// Checks: CTX-11.
 #[test]
 fn the_deadline_ends_a_blocked_read_and_half_a_body_is_no_success() {
     watched(|| {
@@ -167,7 +165,6 @@ fn the_deadline_ends_a_blocked_read_and_half_a_body_is_no_success() {
     });
 }
 
-/// Checks: FETCH-1.
 #[test]
 fn bad_arguments_are_refused_before_any_request() {
     watched(|| {

@@ -1,8 +1,10 @@
-//! The examples that are built on scopes, run end to end.
+//! The example programs, run end to end.
+#![cfg(feature = "scope")]
 
 #[cfg(unix)]
 mod copy_tree;
 mod fetch_all;
+mod hash_tree;
 mod pipeline;
 
 use std::process::Command;

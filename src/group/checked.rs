@@ -1,0 +1,1 @@
+//! Spawning so that a skipped task is an error.

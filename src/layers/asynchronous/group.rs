@@ -1,0 +1,378 @@
+//! [`AsyncGroup`], and the builder's ways to make one.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::AsyncSpawner;
+use super::task::launch;
+use super::tracker::Tracker;
+use crate::layers::policy::{Builder, Errors, rules};
+use crate::seam::{Context, Origin, Outcome, Refused, TasksActive};
+
+/// Futures that run as tokio tasks and are waited for together: [`Group`](crate::Group) for async
+/// code.
+///
+/// A task runs on the runtime that is current at its spawn. A failure cancels the group's context
+/// and aborts nothing: a task stops when it looks, as [`Context::run`] does.
+///
+/// Dropping a group closes it, cancels its context and aborts its tasks, without waiting for them.
+/// It discards an error, and a panic goes no further than the panic hook.
+///
+/// A task that its runtime drops, as at shutdown, counts as a task that panicked.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")] async fn main() {
+/// use errgroup::{AsyncGroup, Context};
+/// use std::io;
+///
+/// let (group, ctx) = AsyncGroup::<io::Error>::with_context(&Context::background());
+/// group.go(async move { Err(ctx.done().await.into()) }).await; // Runs until it is cancelled.
+/// group.go(async { Err(io::ErrorKind::NotFound.into()) }).await;
+/// assert_eq!(group.wait().await.unwrap_err().kind(), io::ErrorKind::NotFound);
+/// # }
+/// ```
+#[must_use = "dropping an async group aborts its tasks, and discards their error"]
+pub struct AsyncGroup<E> {
+    /// Its own spawns go through this.
+    spawner: AsyncSpawner<E>,
+    /// Whether drop has nothing left to do.
+    closed: bool,
+}
+
+impl<E: Send + 'static> AsyncGroup<E> {
+    /// A group with no limit and no context: a failure cancels nothing. It needs no runtime yet.
+    ///
+    /// ```
+    /// assert_eq!(errgroup::AsyncGroup::<String>::new().active(), 0);
+    /// ```
+    pub fn new() -> Self {
+        Builder::new().async_group()
+    }
+
+    /// A group, and a child of `parent` that its first error, a panic, its wait or its drop cancels.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let (group, ctx) = errgroup::AsyncGroup::with_context(&errgroup::Context::background());
+    /// group.go(async { Err("boom") }).await;
+    /// ctx.done().await;
+    /// assert_eq!(ctx.cause().unwrap().to_string(), "boom");
+    /// # }
+    /// ```
+    pub fn with_context(parent: &Context) -> (Self, Context)
+    where
+        E: fmt::Display + Sync,
+    {
+        Builder::new().async_group_with_context(parent)
+    }
+
+    fn from_parts(limit: Option<usize>, outcome: Outcome<E>) -> Self {
+        let tracker = Arc::new(Tracker::new(limit, outcome));
+        Self { spawner: AsyncSpawner { tracker, name: None }, closed: false }
+    }
+
+    /// Waits for a slot, and starts `task`. Those who wait go in order of arrival.
+    ///
+    /// The task runs even after another has failed. [`go_until`](Self::go_until) stops early.
+    /// Dropping the returned future before it is ready drops the task unstarted, and loses no slot.
+    /// Poll it or drop it: one that is set aside keeps the slot it is granted, and holds up a wait.
+    /// It yields now and then even if it need not wait, so that a loop cannot starve its thread.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime, or if every slot is held by a task that is waiting in this call:
+    /// see [`AsyncSpawner::try_go`] for recursive work. The task is not run.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let group = errgroup::AsyncGroup::new();
+    /// for text in ["1", "2", "x"] {
+    ///     group.go(async move { text.parse::<u8>().map(drop) }).await;
+    /// }
+    /// assert!(group.wait().await.is_err());
+    /// # }
+    /// ```
+    #[track_caller]
+    pub fn go<F>(&self, task: F) -> impl Future<Output = ()>
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+    {
+        let (tracker, origin) = (self.tracker(), Origin::here(None));
+        async move {
+            let admission = tracker.admit().await;
+            let started = launch(tracker, admission, origin, task);
+            started.expect("only a call that consumes the group closes it");
+        }
+    }
+
+    /// Starts `task` if a slot is free and nobody is waiting for one.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime. The task is not run.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let group = errgroup::AsyncGroup::<String>::new();
+    /// group.set_limit(1);
+    /// assert!(group.try_go(std::future::pending()).is_ok());
+    /// assert!(group.try_go(async { Ok(()) }).is_err());
+    /// # }
+    /// ```
+    #[track_caller]
+    pub fn try_go<F>(&self, task: F) -> Result<(), Refused<F>>
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+    {
+        self.spawner.try_go(task)
+    }
+
+    /// As [`go`](Self::go), but refuses the task once `ctx` is done, even if a slot is free.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime, or as [`Context::run`]. The task is not run.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let (group, ctx) = errgroup::AsyncGroup::with_context(&errgroup::Context::background());
+    /// for n in 0_u64.. {
+    ///     let task = async move { if n == 9 { Err(n) } else { Ok(()) } };
+    ///     if group.go_until(&ctx, task).await.is_err() {
+    ///         break;
+    ///     }
+    /// }
+    /// assert_eq!(group.wait().await, Err(9));
+    /// # }
+    /// ```
+    #[track_caller]
+    pub fn go_until<F>(
+        &self,
+        ctx: &Context,
+        task: F,
+    ) -> impl Future<Output = Result<(), Refused<F>>>
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+    {
+        self.spawner.go_until(ctx, task)
+    }
+
+    /// A handle that starts tasks in this group, and can be moved into them.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let group = errgroup::AsyncGroup::new();
+    /// group.spawner().go(async { Err("boom") }).await.unwrap();
+    /// assert_eq!(group.wait().await, Err("boom"));
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn spawner(&self) -> AsyncSpawner<E> {
+        self.spawner.clone()
+    }
+
+    /// Lets at most `limit` tasks be active at once. `None` is no limit, and 0 admits nothing.
+    ///
+    /// # Panics
+    ///
+    /// If any task is active. The group stays usable, under its old limit.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let group = errgroup::AsyncGroup::<String>::new();
+    /// group.set_limit(8);
+    /// group.set_limit(None);
+    /// ```
+    #[track_caller]
+    pub fn set_limit(&self, limit: impl Into<Option<usize>>) {
+        if let Err(error) = self.try_set_limit(limit) {
+            panic!("{error}");
+        }
+    }
+
+    /// As [`set_limit`](Self::set_limit), but returns an error instead of panicking.
+    ///
+    /// ```
+    /// assert!(errgroup::AsyncGroup::<String>::new().try_set_limit(8).is_ok());
+    /// ```
+    pub fn try_set_limit(&self, limit: impl Into<Option<usize>>) -> Result<(), TasksActive> {
+        self.tracker().semaphore.set_limit(limit.into()).map_err(TasksActive)
+    }
+
+    /// How many tasks have been admitted and have not ended.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let group = errgroup::AsyncGroup::<String>::new();
+    /// group.go(std::future::pending()).await;
+    /// assert_eq!(group.active(), 1);
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn active(&self) -> usize {
+        self.tracker().semaphore.active()
+    }
+
+    /// Cancels the group's context, if it has one. That is no error in itself, and aborts nothing.
+    ///
+    /// ```
+    /// use errgroup::{AsyncGroup, Context};
+    ///
+    /// let (group, ctx) = AsyncGroup::<String>::with_context(&Context::background());
+    /// group.cancel();
+    /// assert!(ctx.is_done());
+    /// ```
+    pub fn cancel(&self) {
+        self.tracker().outcome.cancel();
+    }
+
+    /// Waits until no task is active, closes the group, cancels its context, and returns the first
+    /// error.
+    ///
+    /// The future owns the group, so dropping it, as a timeout does, aborts the tasks. In a loop
+    /// around `select!`, use [`idle`](Self::idle).
+    ///
+    /// # Panics
+    ///
+    /// Resumes the first panic of a task, which outranks any error, or panics for a task that its
+    /// runtime dropped. Also panics where it would wait for itself: in one of the group's tasks, or
+    /// inside [`Cause::inspect`](crate::Cause::inspect) of its error.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let group = errgroup::AsyncGroup::new();
+    /// group.go(async { Ok(()) }).await;
+    /// group.go(async { Err("boom") }).await;
+    /// assert_eq!(group.wait().await, Err("boom"));
+    /// # }
+    /// ```
+    pub async fn wait(self) -> Result<(), E> {
+        self.finish(Outcome::take).await
+    }
+
+    /// As [`wait`](Self::wait), but returns errors as [`Group::wait_all`](crate::Group::wait_all)
+    /// does.
+    ///
+    /// # Panics
+    ///
+    /// As [`wait`](Self::wait).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let group = errgroup::Builder::new().limit(1).keep_going(100).async_group();
+    /// group.go(async { Err("one") }).await;
+    /// group.go(async { Err("two") }).await;
+    /// assert_eq!(group.wait_all().await.unwrap_err().to_string(), "one\ntwo");
+    /// # }
+    /// ```
+    pub async fn wait_all(self) -> Result<(), Errors<E>> {
+        self.finish(rules::take_all).await
+    }
+
+    async fn finish<T>(mut self, take: fn(&Outcome<E>) -> T) -> T {
+        self.tracker().join(true).await;
+        self.closed = true;
+        self.tracker().finish(take).await
+    }
+
+    /// Waits until no task is active. It changes nothing, whether it ends or is dropped.
+    ///
+    /// # Panics
+    ///
+    /// In one of the group's own tasks.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// use std::time::Duration;
+    /// use tokio::time::sleep;
+    ///
+    /// let group = errgroup::AsyncGroup::<String>::new();
+    /// group.go(async { Ok(sleep(Duration::from_millis(5)).await) }).await;
+    /// loop {
+    ///     tokio::select! {
+    ///         () = group.idle() => break,
+    ///         () = sleep(Duration::from_millis(1)) => println!("{} to go", group.active()),
+    ///     }
+    /// }
+    /// assert_eq!(group.wait().await, Ok(()));
+    /// # }
+    /// ```
+    pub async fn idle(&self) {
+        self.tracker().join(false).await;
+    }
+}
+
+impl<E> AsyncGroup<E> {
+    fn tracker(&self) -> &Arc<Tracker<E>> {
+        &self.spawner.tracker
+    }
+}
+
+impl<E> Drop for AsyncGroup<E> {
+    fn drop(&mut self) {
+        if !self.closed {
+            self.tracker().abandon();
+        }
+    }
+}
+
+impl<E: Send + 'static> Default for AsyncGroup<E> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<E> fmt::Debug for AsyncGroup<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.tracker().semaphore.describe("AsyncGroup", f)
+    }
+}
+
+impl<E: Send + 'static> Builder<E> {
+    /// As [`AsyncGroup::new`], with these options.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let group = errgroup::Builder::new().catch_panics(|panic| panic).async_group();
+    /// group.go(async { panic!("boom") }).await;
+    /// assert_eq!(group.wait().await.unwrap_err().message(), "boom");
+    /// # }
+    /// ```
+    pub fn async_group(self) -> AsyncGroup<E> {
+        let (options, outcome) = self.into_parts();
+        AsyncGroup::from_parts(options.limit, outcome)
+    }
+
+    /// As [`AsyncGroup::with_context`], with these options.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// use errgroup::{Builder, Context};
+    ///
+    /// let (group, ctx) = Builder::new().limit(2).async_group_with_context(&Context::background());
+    /// group.go(async { Err("boom") }).await;
+    /// ctx.done().await;
+    /// # }
+    /// ```
+    pub fn async_group_with_context(self, parent: &Context) -> (AsyncGroup<E>, Context)
+    where
+        E: fmt::Display + Sync,
+    {
+        let (options, mut outcome) = self.into_parts();
+        let ctx = outcome.derive_context(parent);
+        (AsyncGroup::from_parts(options.limit, outcome), ctx)
+    }
+}

@@ -1,0 +1,30 @@
+//! Everything that is built on the core. Each layer has a feature, and reaches the core through
+//! `src/seam.rs`.
+
+#[cfg(feature = "tokio")]
+pub(crate) mod asynchronous;
+#[cfg(feature = "scope")]
+pub(crate) mod gather;
+pub(crate) mod inherited;
+#[cfg(feature = "leak")]
+pub mod leak;
+#[cfg(feature = "scope")]
+pub(crate) mod map;
+#[cfg(loom)]
+pub mod model;
+#[cfg(feature = "policy")]
+pub(crate) mod policy;
+#[cfg(feature = "scope")]
+pub(crate) mod scope;
+#[cfg(feature = "service")]
+pub mod service;
+#[cfg(feature = "signal")]
+pub(crate) mod signal;
+#[cfg(feature = "solo")]
+pub(crate) mod solo;
+#[cfg(feature = "service")]
+pub mod supervise;
+#[cfg(feature = "throttle")]
+pub(crate) mod throttle;
+#[cfg(feature = "tracing")]
+mod tracing;

@@ -1,0 +1,87 @@
+//! Time, the real pool and OS faults for loom models. Present only under `--cfg loom`.
+//!
+//! [`Group`](crate::Group) and [`Context`](crate::Context) work in a plain `loom::model`: each
+//! task gets a loom thread, and time stands still. A model that needs more wraps its body in
+//! [`with_clock`] or [`with_pool`], and triggers the events here. Those panic anywhere else.
+//!
+//! Loom reports a race by panicking. A wait resumes a task's panic, but one in a callback, a waker
+//! or a detached task is only printed. Have such code signal its end, and wait for that.
+//!
+//! ```
+//! use errgroup::{Context, model};
+//! use std::time::Duration;
+//!
+//! loom::model(|| {
+//!     model::with_clock(|| {
+//!         let ctx = Context::background().with_timeout(Duration::from_secs(1));
+//!         model::advance(Duration::from_secs(1));
+//!         assert!(ctx.is_done());
+//!     });
+//! });
+//! ```
+
+use std::rc::Rc;
+use std::time::Duration;
+
+#[cfg(feature = "tokio")]
+pub use crate::layers::asynchronous::runtime::host_next_task;
+use crate::seam::sync::World;
+
+/// Runs `body` with a clock that moves when told to. Each task gets a loom thread.
+///
+/// Afterwards every timed wait runs out, and the library's threads are joined.
+pub fn with_clock(body: impl FnOnce()) {
+    World::run(false, body);
+}
+
+/// As [`with_clock`], but tasks run on the real pool, which sees one core.
+pub fn with_pool(body: impl FnOnce()) {
+    World::run(true, body);
+}
+
+/// Moves the clock on, and ends the timed waits that fall due.
+///
+/// # Panics
+///
+/// Outside [`with_clock`] and [`with_pool`].
+#[track_caller]
+pub fn advance(by: Duration) {
+    world().advance(by);
+}
+
+/// Blocks until some thread is in a timed wait, then moves the clock to the earliest such deadline.
+///
+/// One thread at a time may call this.
+///
+/// # Panics
+///
+/// Outside [`with_clock`] and [`with_pool`].
+#[track_caller]
+pub fn time_out() {
+    world().time_out();
+}
+
+/// Ends every wait in the library for no reason.
+///
+/// # Panics
+///
+/// Outside [`with_clock`] and [`with_pool`].
+#[track_caller]
+pub fn wake_spuriously() {
+    world().wake_spuriously();
+}
+
+/// Lets the library start `count` more threads. The OS refuses those that follow.
+///
+/// # Panics
+///
+/// Outside [`with_clock`] and [`with_pool`].
+#[track_caller]
+pub fn allow_threads(count: usize) {
+    world().allow_threads(count);
+}
+
+#[track_caller]
+fn world() -> Rc<World> {
+    World::current().expect("errgroup: call this inside `model::with_clock` or `model::with_pool`")
+}

@@ -1,0 +1,195 @@
+//! The options of a group, a scope or an async group.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::rules::{self, Rules};
+use super::{Errors, Panicked};
+use crate::Executor;
+use crate::seam::{Context, Group, Options, Outcome, sync::Mutex};
+
+/// The limit and the error policies of a group, a scope or an async group.
+///
+/// ```
+/// use errgroup::Builder;
+/// use std::io::{Error, ErrorKind};
+///
+/// let group = Builder::new()
+///     .limit(8)
+///     .filter(|error: Error| (error.kind() != ErrorKind::NotFound).then_some(error))
+///     .group();
+/// group.go(|| std::fs::read("no such file").map(drop));
+/// assert!(group.wait().is_ok());
+/// ```
+#[must_use = "a builder does nothing until it makes a group or runs a scope"]
+pub struct Builder<E> {
+    pub(crate) options: Options,
+    #[cfg(feature = "scope")]
+    #[allow(dead_code)]
+    pub(crate) map: crate::layers::map::MapOptions,
+    rules: Rules<E>,
+}
+
+impl<E: Send + 'static> Builder<E> {
+    /// No limit; the first error cancels, and a panic is resumed.
+    ///
+    /// ```
+    /// assert_eq!(errgroup::Builder::<String>::new().group().wait(), Ok(()));
+    /// ```
+    pub fn new() -> Self {
+        Self {
+            options: Options::default(),
+            #[cfg(feature = "scope")]
+            map: Default::default(),
+            rules: Rules::NONE,
+        }
+    }
+
+    /// The limit to start with, as for [`Group::set_limit`].
+    ///
+    /// ```
+    /// let group = errgroup::Builder::<String>::new().limit(0).group();
+    /// assert!(group.try_go(|| Ok(())).is_err());
+    /// ```
+    pub fn limit(mut self, limit: impl Into<Option<usize>>) -> Self {
+        self.options.limit = limit.into();
+        self
+    }
+
+    /// Where the tasks run. The default is that of [`PoolConfig`](crate::PoolConfig). An async group
+    /// ignores this, as its tasks run on tokio.
+    ///
+    /// ```
+    /// use errgroup::{Builder, Executor};
+    ///
+    /// let group = Builder::new().executor(Executor::ThreadPerTask).group();
+    /// group.go(|| Err("from a new thread"));
+    /// assert_eq!(group.wait(), Err("from a new thread"));
+    /// ```
+    pub fn executor(mut self, executor: Executor) -> Self {
+        self.options.executor = Some(executor);
+        self
+    }
+
+    /// Passes each task's error to `filter`, which keeps it, replaces it, or drops it with `None`.
+    ///
+    /// Calls come one at a time, before the task counts as ended. A dropped error cancels nothing.
+    /// The error of a scope's body is not filtered, as dropping it would leave nothing to return.
+    /// A panic in the filter is resumed by the wait. A second filter replaces the first.
+    ///
+    /// Other failing tasks keep their slots while they wait their turn, so a filter that spawns
+    /// should use `try_go`.
+    ///
+    /// ```
+    /// let group = errgroup::Builder::new().filter(|code: u16| (code >= 500).then_some(500)).group();
+    /// group.go(|| Err(404));
+    /// group.go(|| Err(503));
+    /// assert_eq!(group.wait(), Err(500));
+    /// ```
+    pub fn filter(mut self, filter: impl FnMut(E) -> Option<E> + Send + 'static) -> Self {
+        self.rules.filter = Some(Mutex::new(Box::new(filter)));
+        self
+    }
+
+    /// Turns the panic of a task, or of a scope's body, into an error like any other.
+    ///
+    /// The panic hook still runs. A panic while an error is being handled (in `convert`, the
+    /// filter, or the error's `Display` or `Drop`) is not caught.
+    ///
+    /// ```
+    /// let group = errgroup::Builder::new().catch_panics(|panic| panic.message().to_owned()).group();
+    /// group.go(|| panic!("boom"));
+    /// assert_eq!(group.wait(), Err("boom".to_owned()));
+    /// ```
+    pub fn catch_panics(mut self, convert: impl Fn(Panicked) -> E + Send + Sync + 'static) -> Self {
+        self.rules.convert = Some(Box::new(convert));
+        self
+    }
+
+    /// Lets errors cancel nothing, and keeps up to `cap` of them for [`Group::wait_all`], which
+    /// counts the rest. The first is always kept. A panic still cancels, unless it is caught.
+    ///
+    /// That goes for a scope's body too: call `cancel` on the scope if its tasks should then stop.
+    ///
+    /// ```
+    /// let group = errgroup::Builder::new().keep_going(2).group();
+    /// (0..5).for_each(|n| group.go(move || Err(n)));
+    /// let errors = group.wait_all().unwrap_err();
+    /// assert_eq!((errors.as_slice().len(), errors.omitted()), (2, 3));
+    /// ```
+    pub fn keep_going(mut self, cap: usize) -> Self {
+        self.rules.later = Some((cap.saturating_sub(1), Mutex::new(Vec::new())));
+        self
+    }
+
+    /// As [`Group::new`], with these options.
+    ///
+    /// ```
+    /// let group = errgroup::Builder::new().limit(2).group();
+    /// group.go(|| Err("boom"));
+    /// assert_eq!(group.wait(), Err("boom"));
+    /// ```
+    pub fn group(self) -> Group<E> {
+        let (options, outcome) = self.into_parts();
+        Group::from_parts(options, outcome)
+    }
+
+    /// As [`Group::with_context`], with these options.
+    ///
+    /// ```
+    /// use errgroup::{Builder, Context};
+    ///
+    /// let (group, ctx) = Builder::new().limit(2).group_with_context(&Context::background());
+    /// group.go(|| Err("boom"));
+    /// ctx.wait();
+    /// ```
+    pub fn group_with_context(self, parent: &Context) -> (Group<E>, Context)
+    where
+        E: fmt::Display + Sync,
+    {
+        let (options, mut outcome) = self.into_parts();
+        let ctx = outcome.derive_context(parent);
+        (Group::from_parts(options, outcome), ctx)
+    }
+
+    pub(crate) fn into_parts(self) -> (Options, Outcome<E>) {
+        let policy = (!self.rules.is_none()).then(|| Arc::new(self.rules) as _);
+        (self.options, Outcome::new(policy))
+    }
+}
+
+impl<E: Send + 'static> Default for Builder<E> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<E> fmt::Debug for Builder<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder").field("limit", &self.options.limit).finish_non_exhaustive()
+    }
+}
+
+impl<E: Send + 'static> Group<E> {
+    /// As [`wait`](Self::wait), but returns every error that was kept, and a count of the rest.
+    ///
+    /// Only the first is kept, except under [`Builder::keep_going`]. Needs the feature `policy`.
+    ///
+    /// # Panics
+    ///
+    /// As [`wait`](Self::wait).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let group = errgroup::Builder::new().limit(1).keep_going(100).group();
+    /// group.go(|| Err("one"));
+    /// group.go(|| Err("two"));
+    /// assert_eq!(group.wait_all().unwrap_err().to_string(), "one\ntwo");
+    /// ```
+    #[track_caller]
+    pub fn wait_all(mut self) -> Result<(), Errors<E>> {
+        self.join();
+        rules::take_all(&self.shared.outcome)
+    }
+}

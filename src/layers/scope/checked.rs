@@ -1,0 +1,1 @@
+//! The forms of spawning and joining that need only `From<ContextError>`.

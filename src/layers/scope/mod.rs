@@ -1,0 +1,390 @@
+//! Groups whose tasks borrow from the caller. This file holds the crate's one `unsafe` block.
+
+mod checked;
+mod handle;
+
+use std::fmt::{self, Display};
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+pub use self::handle::{TaskFailed, TaskHandle};
+use crate::layers::policy::{Builder, Errors, rules};
+use crate::seam::{
+    Admission, Context, Failure, Origin, Outcome, Refused, Shared, TasksActive,
+    task::{self, Body},
+    unwind,
+};
+
+/// Runs `body`, and joins the tasks that it starts. They may borrow from the caller.
+///
+/// The first error, the body's or a task's, cancels the scope's context and is returned. Every task
+/// has ended, and all that it owned has been dropped, before this returns or unwinds.
+/// [`Builder::scope`] takes options.
+///
+/// A parent that is done is no error in itself: the body and its tasks run, and see it in their
+/// context.
+///
+/// # Panics
+///
+/// Resumes the first panic of the body or a task, which outranks any error.
+///
+/// # Examples
+///
+/// ```
+/// use errgroup::{Context, scope};
+///
+/// let (texts, mut numbers) = (["1", "2", "3"], [0_u8; 3]);
+/// scope(&Context::background(), |s| {
+///     for (text, number) in texts.iter().zip(&mut numbers) {
+///         s.go(|_ctx| text.parse().map(|parsed| *number = parsed));
+///     }
+///     Ok(())
+/// })?;
+/// assert_eq!(numbers, [1, 2, 3]);
+/// # Ok::<(), std::num::ParseIntError>(())
+/// ```
+#[track_caller]
+pub fn scope<'env, T, E: Display + Send + Sync + 'static>(
+    parent: &Context,
+    body: impl for<'scope> FnOnce(&'scope Scope<'scope, 'env, E>) -> Result<T, E>,
+) -> Result<T, E> {
+    Builder::new().scope(parent, body)
+}
+
+impl<E: Display + Send + Sync + 'static> Builder<E> {
+    /// As [`scope`], with these options.
+    ///
+    /// # Panics
+    ///
+    /// As [`scope`], except under [`catch_panics`](Self::catch_panics).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let ctx = errgroup::Context::background();
+    /// let builder = errgroup::Builder::new().catch_panics(|panic| panic.message().to_owned());
+    /// assert_eq!(builder.scope(&ctx, |s| Ok(s.go(|_| panic!("boom")))), Err("boom".into()));
+    /// ```
+    #[track_caller]
+    pub fn scope<'env, T>(
+        self,
+        parent: &Context,
+        body: impl for<'scope> FnOnce(&'scope Scope<'scope, 'env, E>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.run(parent, body, Outcome::take)
+    }
+
+    /// As [`scope`](Self::scope), but returns errors as [`Group::wait_all`](crate::Group::wait_all) does.
+    ///
+    /// # Panics
+    ///
+    /// As [`scope`](Self::scope).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let ctx = errgroup::Context::background();
+    /// let result = errgroup::Builder::new().keep_going(10).scope_all(&ctx, |s| {
+    ///     s.go(|_| Err("from a task"));
+    ///     Err::<(), _>("from the body")
+    /// });
+    /// assert_eq!(result.unwrap_err().as_slice().len(), 2);
+    /// ```
+    #[track_caller]
+    pub fn scope_all<'env, T>(
+        self,
+        parent: &Context,
+        body: impl for<'scope> FnOnce(&'scope Scope<'scope, 'env, E>) -> Result<T, E>,
+    ) -> Result<T, Errors<E>> {
+        self.run(parent, body, rules::take_all)
+    }
+
+    #[track_caller]
+    fn run<'env, T, X>(
+        mut self,
+        parent: &Context,
+        body: impl for<'scope> FnOnce(&'scope Scope<'scope, 'env, E>) -> Result<T, E>,
+        take: fn(&Outcome<E>) -> Result<(), X>,
+    ) -> Result<T, X> {
+        self.options.scoped = true;
+        let (mut group, ctx) = self.group_with_context(parent);
+        let shared = group.shared.clone();
+        let scope = Scope { shared: &shared, ctx: &ctx, name: None, lifetimes: PhantomData };
+        let origin = Origin::here(None);
+        let joined = unwind::catch(|| {
+            let value = unwind::catch(|| body(&scope))
+                .map_err(Failure::Panic)
+                .and_then(|returned| returned.map_err(Failure::Error))
+                .map_err(|failure| rules::report_unfiltered(failure, &origin, &shared.outcome));
+            group.join();
+            value
+        });
+        // Only a fault in this crate gets here. Unwinding would free what running tasks borrow.
+        let Ok(value) = joined else { std::process::abort() };
+        match unwind::catch(|| take(&shared.outcome)) {
+            Ok(taken) => taken.map(|()| value.expect("the body's failure was recorded")),
+            Err(payload) => {
+                unwind::ignore_panic(|| drop(value));
+                std::panic::resume_unwind(payload)
+            }
+        }
+    }
+}
+
+/// Starts tasks that may borrow anything which outlives the call of [`scope`].
+///
+/// `'scope` is the time in which tasks may run, and `'env` the lifetime of what they borrow, as in
+/// [`std::thread::Scope`]. Tasks may use the scope to start more tasks.
+///
+/// ```
+/// let result = errgroup::scope(&errgroup::Context::background(), |s| {
+///     s.go(|_| Ok(s.go(|_| Err("from the inner task"))));
+///     Ok(())
+/// });
+/// assert_eq!(result, Err("from the inner task"));
+/// ```
+// Without `E: 'static` here, an error type that holds a lifetime, such as `Box<dyn Error>`, makes
+// the compiler ask for `'static` of all that the tasks borrow.
+pub struct Scope<'scope, 'env: 'scope, E: 'static> {
+    pub(crate) shared: &'scope Arc<Shared<E>>,
+    ctx: &'scope Context,
+    name: Option<Arc<str>>,
+    /// Invariant in both, so that `'scope` cannot shrink to admit a borrow of the body's locals.
+    lifetimes: PhantomData<(&'scope mut &'scope (), &'env mut &'env ())>,
+}
+
+impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
+    /// Starts `task` with the scope's context, as [`Group::go`](crate::Group::go) does.
+    ///
+    /// # Panics
+    ///
+    /// As [`Group::go`](crate::Group::go).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let mut ran = false;
+    /// errgroup::scope(&errgroup::Context::background(), |s| {
+    ///     s.go(|ctx| ctx.check().map(|()| ran = true));
+    ///     Ok(())
+    /// })
+    /// .unwrap();
+    /// assert!(ran);
+    /// ```
+    #[track_caller]
+    pub fn go<F>(&self, task: F)
+    where
+        F: FnOnce(&Context) -> Result<(), E> + Send + 'scope,
+    {
+        self.start(Admission::Block, Origin::here(self.name.clone()), task)
+            .expect("a scope is open while it can be reached");
+    }
+
+    /// As [`Group::try_go`](crate::Group::try_go). Recursive work under a limit cannot deadlock if it runs refused tasks
+    /// in place:
+    ///
+    /// ```
+    /// use errgroup::{Builder, Context, Scope};
+    ///
+    /// fn visit<'s>(s: &'s Scope<'s, '_, String>, depth: u32) -> Result<(), String> {
+    ///     for _ in 0..depth {
+    ///         s.try_go(move |_| visit(s, depth - 1)).or_else(|full| full.into_task()(s.context()))?;
+    ///     }
+    ///     Ok(())
+    /// }
+    ///
+    /// Builder::new().limit(2).scope(&Context::background(), |s| visit(s, 4)).unwrap();
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// As [`Group::try_go`](crate::Group::try_go).
+    #[track_caller]
+    pub fn try_go<F>(&self, task: F) -> Result<(), Refused<F>>
+    where
+        F: FnOnce(&Context) -> Result<(), E> + Send + 'scope,
+    {
+        self.start(Admission::Try, Origin::here(self.name.clone()), task)
+    }
+
+    /// As [`Group::go_until`](crate::Group::go_until).
+    ///
+    /// # Panics
+    ///
+    /// As [`Group::go_until`](crate::Group::go_until).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let result = errgroup::scope(&errgroup::Context::background(), |s| {
+    ///     s.set_limit(4);
+    ///     while s.go_until(s.context(), |_| Err("boom")).is_ok() {}
+    ///     Ok(())
+    /// });
+    /// assert_eq!(result, Err("boom"));
+    /// ```
+    #[track_caller]
+    pub fn go_until<F>(&self, ctx: &Context, task: F) -> Result<(), Refused<F>>
+    where
+        F: FnOnce(&Context) -> Result<(), E> + Send + 'scope,
+    {
+        self.start(Admission::Until(ctx), Origin::here(self.name.clone()), task)
+    }
+
+    /// As [`go`](Self::go), for a task that has a value.
+    ///
+    /// # Panics
+    ///
+    /// As [`Group::go`](crate::Group::go).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let words = ["one", "three"];
+    /// let letters = errgroup::scope(&errgroup::Context::background(), |s| {
+    ///     let [a, b] = words.map(|word| s.spawn(move |_| Ok(word.len())));
+    ///     Ok::<_, std::io::Error>(a.join()? + b.join()?)
+    /// });
+    /// assert_eq!(letters.unwrap(), 8);
+    /// ```
+    #[track_caller]
+    pub fn spawn<T, F>(&self, task: F) -> TaskHandle<T>
+    where
+        T: Send + 'scope,
+        F: FnOnce(&Context) -> Result<T, E> + Send + 'scope,
+    {
+        let (origin, outcome) = (Origin::here(self.name.clone()), &self.shared.outcome);
+        let (handle, slot) = TaskHandle::new(origin.clone());
+        self.go(move |ctx| {
+            let mut value = None;
+            // Report first, so that an error which the joiner returns cannot overtake this one.
+            outcome.report(unwind::catch(|| task(ctx).map(|made| value = Some(made))), &origin);
+            slot.fill(value);
+            Ok(())
+        });
+        handle
+    }
+
+    #[inline]
+    #[track_caller]
+    #[allow(unsafe_code)]
+    pub(crate) fn start<F>(
+        &self,
+        admission: Admission<'_>,
+        origin: Origin,
+        task: F,
+    ) -> Result<(), Refused<F>>
+    where
+        F: FnOnce(&Context) -> Result<(), E> + Send + 'scope,
+    {
+        if let Err(reason) = self.shared.admit(admission) {
+            return Err(Refused::new(reason, task));
+        }
+        let ctx = self.ctx;
+        let body: Body<'scope> = task::body(move || task(ctx));
+        // SAFETY: the two types differ only in a lifetime, so what must hold is that `body` is gone
+        // before `'scope` ends.
+        // 1. `body` holds a slot of the gate, taken above. `launch` releases it only after `body`
+        //    has been called or dropped, even if that panics. All that outlasts the call (an error,
+        //    a payload, the worker's own `Arc` of the gate) is `'static`.
+        // 2. `Builder::run` makes the only gate that a `Scope` refers to. It aborts rather than go
+        //    on before it has seen that gate idle and closed it, in one step under the gate's lock.
+        //    So no slot is held then, and none is taken later.
+        // 3. `'scope` lasts past that point: the body must accept any `'scope` within `'env`, and
+        //    `Scope` is invariant in it.
+        let body = unsafe { std::mem::transmute::<Body<'scope>, Body<'static>>(body) };
+        self.shared.launch(origin, body);
+        Ok(())
+    }
+
+    /// The same scope, for tasks that go by `name` in reports of panics and leaks.
+    ///
+    /// ```
+    /// let builder = errgroup::Builder::new().catch_panics(|panic| panic);
+    /// let result = builder.scope(&errgroup::Context::background(), |s| {
+    ///     s.named("parser").go(|_| panic!());
+    ///     Ok(())
+    /// });
+    /// assert_eq!(result.unwrap_err().name(), Some("parser"));
+    /// ```
+    #[must_use]
+    pub fn named(&self, name: impl Into<Arc<str>>) -> Self {
+        Self { name: Some(name.into()), ..*self }
+    }
+
+    /// As [`Group::set_limit`](crate::Group::set_limit). The body holds no slot.
+    ///
+    /// # Panics
+    ///
+    /// If any task is active.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// errgroup::scope(&errgroup::Context::background(), |s| {
+    ///     s.set_limit(0);
+    ///     assert!(s.try_go(|_| Err("never run")).is_err());
+    ///     Ok(())
+    /// })
+    /// .unwrap();
+    /// ```
+    #[track_caller]
+    pub fn set_limit(&self, limit: impl Into<Option<usize>>) {
+        if let Err(error) = self.try_set_limit(limit) {
+            panic!("{error}");
+        }
+    }
+
+    /// As [`Group::try_set_limit`](crate::Group::try_set_limit).
+    ///
+    /// ```
+    /// errgroup::scope(&errgroup::Context::background(), |s| s.try_set_limit(8)).unwrap();
+    /// ```
+    pub fn try_set_limit(&self, limit: impl Into<Option<usize>>) -> Result<(), TasksActive> {
+        self.shared.semaphore.set_limit(limit.into()).map_err(TasksActive)
+    }
+
+    /// As [`Group::active`](crate::Group::active).
+    ///
+    /// ```
+    /// let active = errgroup::scope(&errgroup::Context::background(), |s| {
+    ///     s.spawn(|_| Ok::<_, String>(s.active())).join().map_err(String::from)
+    /// });
+    /// assert_eq!(active, Ok(1));
+    /// ```
+    #[must_use]
+    pub fn active(&self) -> usize {
+        self.shared.semaphore.active()
+    }
+
+    /// The context that tasks get: a child of the parent, done at the latest when the scope ends.
+    ///
+    /// ```
+    /// let parent = errgroup::Context::background();
+    /// let ctx = errgroup::scope(&parent, |s| Ok::<_, String>(s.context().clone())).unwrap();
+    /// assert!(ctx.is_done());
+    /// ```
+    #[must_use]
+    pub fn context(&self) -> &'scope Context {
+        self.ctx
+    }
+
+    /// Cancels the scope's context. That is no error in itself.
+    ///
+    /// ```
+    /// let result = errgroup::scope(&errgroup::Context::background(), |s| {
+    ///     s.go(|ctx| Ok(drop(ctx.wait())));
+    ///     Ok::<_, String>(s.cancel())
+    /// });
+    /// assert_eq!(result, Ok(()));
+    /// ```
+    pub fn cancel(&self) {
+        self.shared.outcome.cancel();
+    }
+}
+
+impl<E> fmt::Debug for Scope<'_, '_, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.shared.semaphore.describe("Scope", f)
+    }
+}

@@ -1,0 +1,174 @@
+//! Services that close in the reverse order of their start.
+
+use std::fmt::{self, Display};
+use std::panic;
+
+use super::owner::Owner;
+use super::{CloseError, Tasks};
+use crate::seam::{
+    Canceller, Context, Origin,
+    unwind::{self, ignore_panic},
+};
+
+/// Services that close in the reverse order of their start, so each outlives those that use it.
+///
+/// They get the parent's values but not its cancellation, which would stop them all at once. The
+/// owner waits for the stack's [context](Self::context), and then closes or drops the stack.
+///
+/// A drop goes in the same order, and treats each service as the drop of a
+/// [`Service`](super::Service) does. It resumes the first panic once all have been closed. In a
+/// task of one of the services, it returns early, and those below close once that service has ended.
+///
+/// ```
+/// use errgroup::{Context, service::Stack};
+/// use std::sync::mpsc;
+///
+/// let (log, closed) = mpsc::channel();
+/// let mut stack = Stack::new(&Context::background());
+/// for name in ["database", "cache", "api"] {
+///     let log = log.clone();
+///     stack.start(|s| Ok(s.go(move |ctx| log.send((name, ctx.wait())))))?;
+/// }
+/// stack.close()?;
+/// assert!(closed.try_iter().map(|(name, _)| name).eq(["api", "cache", "database"]));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[must_use = "dropping a stack closes its services, and discards their errors"]
+pub struct Stack {
+    ctx: Context,
+    canceller: Canceller,
+    services: Vec<Owner>,
+}
+
+impl Stack {
+    /// An empty stack under `parent`.
+    ///
+    /// ```
+    /// assert!(errgroup::service::Stack::new(&errgroup::Context::background()).close().is_ok());
+    /// ```
+    pub fn new(parent: &Context) -> Self {
+        let (ctx, canceller) = parent.with_cancel();
+        Self { ctx, canceller, services: Vec::new() }
+    }
+
+    /// Starts a service on top of the stack, as [`Service::start`](super::Service::start) does, and
+    /// returns what `start` made. Each service has an error type of its own.
+    ///
+    /// A start that fails leaves the stack as it was. One that should give up when the parent ends
+    /// must watch the parent itself.
+    ///
+    /// # Panics
+    ///
+    /// As [`Service::start`](super::Service::start).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use errgroup::{Context, service::Stack};
+    ///
+    /// let mut stack = Stack::new(&Context::background());
+    /// assert_eq!(stack.start(|_| "8080".parse::<u16>()), Ok(8080));
+    /// ```
+    #[track_caller]
+    pub fn start<T, E: Display + Send + Sync + 'static>(
+        &mut self,
+        start: impl FnOnce(&Tasks<E>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let (service, value) = Owner::start(&self.ctx.without_cancel(), start)?;
+        service.0.link(self.canceller.clone());
+        self.services.push(service);
+        Ok(value)
+    }
+
+    /// Done once it is time to close: the parent is done, a service has failed, or a close has begun.
+    ///
+    /// ```
+    /// use errgroup::{Context, service::Stack};
+    ///
+    /// let mut stack = Stack::new(&Context::background());
+    /// stack.start(|s| Ok(s.go(|_| Err("link down"))))?;
+    /// stack.context().wait();
+    /// assert_eq!(stack.context().cause().unwrap().to_string(), "link down");
+    /// # Ok::<(), &str>(())
+    /// ```
+    #[must_use]
+    pub fn context(&self) -> &Context {
+        &self.ctx
+    }
+
+    /// Closes each service in turn, as [`Service::close`](super::Service::close) does, and reports
+    /// the failures of all.
+    ///
+    /// A task of one of the services cannot wait for that service, so its call stops there, and
+    /// leaves those below to a later close.
+    ///
+    /// ```
+    /// use errgroup::{Context, service::Stack};
+    ///
+    /// let mut stack = Stack::new(&Context::background());
+    /// stack.start(|s| Ok(s.go(|_| Err("disk full")))).unwrap();
+    /// stack.start(|s| Ok(s.go(|_| Err(503)))).unwrap();
+    /// let error = stack.close().unwrap_err();
+    /// assert!(error.failures().map(ToString::to_string).eq(["503", "disk full"]));
+    /// ```
+    pub fn close(&self) -> Result<(), CloseError> {
+        self.close_until(&Context::background())
+    }
+
+    /// As [`close`](Self::close), with one bound for the whole stack. Once `ctx` is done, the
+    /// services that remain are cancelled in order, but get no time: even a healthy one may be
+    /// reported as unfinished.
+    ///
+    /// A child of a cancelled context is born done, and allows no time at all. Derive `ctx` through
+    /// [`without_cancel`](Context::without_cancel).
+    ///
+    /// ```
+    /// use errgroup::{Context, service::Stack};
+    /// use std::time::Duration;
+    ///
+    /// let root = Context::background();
+    /// let mut stack = Stack::new(&root);
+    /// stack.start(|s| Ok(s.go(|ctx| Err(ctx.wait()))))?;
+    /// stack.close_until(&root.without_cancel().with_timeout(Duration::from_secs(30)))?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn close_until(&self, ctx: &Context) -> Result<(), CloseError> {
+        self.canceller.cancel();
+        let mut faults = Vec::new();
+        for Owner(service) in self.services.iter().rev() {
+            faults.extend(service.close(ctx));
+            if service.is_own_task() {
+                break;
+            }
+        }
+        CloseError::check(faults)
+    }
+}
+
+impl Drop for Stack {
+    fn drop(&mut self) {
+        self.canceller.cancel();
+        let mut first = None;
+        while let Some(service) = self.services.pop() {
+            if service.0.is_own_task() && !self.services.is_empty() {
+                // This drop cannot wait for the service, so the service's end closes those below.
+                let mut below = Self::new(&self.ctx);
+                below.services.append(&mut self.services);
+                service.0.defer_to_end(Origin::here(None), Box::new(|_, _| drop(below)));
+            }
+            match unwind::catch(|| drop(service)) {
+                Err(payload) if first.is_none() => first = Some(payload),
+                later => ignore_panic(|| drop(later)),
+            }
+        }
+        if let Some(payload) = first {
+            panic::resume_unwind(payload);
+        }
+    }
+}
+
+impl fmt::Debug for Stack {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Stack").field("services", &self.services.len()).finish_non_exhaustive()
+    }
+}

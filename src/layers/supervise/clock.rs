@@ -1,0 +1,32 @@
+//! Time and chance, which the tests of the timing replace.
+
+use std::hash::{BuildHasher, RandomState};
+use std::time::{Duration, Instant};
+
+use crate::seam::{Context, ContextError, sync};
+
+pub(super) trait Clock: Send + Sync + 'static {
+    fn now(&self) -> Instant;
+
+    fn sleep(&self, ctx: &Context, duration: Duration) -> Result<(), ContextError>;
+
+    /// A seed for one worker's jitter.
+    fn seed(&self) -> u64;
+}
+
+pub(super) struct Real;
+
+impl Clock for Real {
+    fn now(&self) -> Instant {
+        sync::now()
+    }
+
+    fn sleep(&self, ctx: &Context, duration: Duration) -> Result<(), ContextError> {
+        ctx.sleep(duration)
+    }
+
+    fn seed(&self) -> u64 {
+        // A model must do the same in each execution.
+        if cfg!(loom) { 0 } else { RandomState::new().hash_one(()) }
+    }
+}

@@ -1,0 +1,1 @@
+//! Contexts that a signal cancels.
