@@ -1,7 +1,7 @@
 //! The boundary between the core and the layers.
 //!
 //! A layer uses the crate's public API and the items that this file exports, and nothing else of
-//! the core. The core calls into the layers only through the three hooks at the end.
+//! the core. The core calls into the layers only through the hooks at the end.
 
 pub(crate) use crate::context::*;
 pub(crate) use crate::group::outcome::*;
@@ -14,4 +14,5 @@ pub(crate) use crate::runtime::{block, unwind};
 pub(crate) use crate::sync;
 
 // The hooks. Without the features that use them, they are empty.
+pub(crate) use crate::layers::coop::Budget;
 pub(crate) use crate::layers::inherited::{Callback, Inherited, thread_body};

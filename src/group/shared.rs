@@ -145,6 +145,18 @@ impl<E: Send + 'static> Shared<E> {
     #[track_caller]
     pub(crate) fn launch(self: &Arc<Self>, origin: Origin, body: Body<'static>) {
         let inherited = Inherited::capture(&origin, self.scoped);
+        self.launch_with(origin, inherited, body);
+    }
+
+    /// As `launch`, with state that was captured earlier.
+    #[inline]
+    #[track_caller]
+    pub(crate) fn launch_with(
+        self: &Arc<Self>,
+        origin: Origin,
+        inherited: Inherited,
+        body: Body<'static>,
+    ) {
         let job = Job::Task(self.clone(), Task { body, origin, inherited });
         if let Err((job, error)) = pool::submit(job) {
             ignore_panic(|| drop(job));

@@ -105,6 +105,17 @@ impl<E: Send + 'static> Spawner<E> {
         self.shared.go(Admission::Until(ctx), Origin::here(self.name.clone()), task)
     }
 
+    /// As [`Group::cancel`](crate::Group::cancel). It does nothing once the group has been waited for.
+    ///
+    /// ```
+    /// let (group, ctx) = errgroup::Group::<String>::with_context(&errgroup::Context::background());
+    /// group.spawner().cancel();
+    /// assert!(ctx.is_done());
+    /// ```
+    pub fn cancel(&self) {
+        self.shared.outcome.cancel();
+    }
+
     /// A spawner whose tasks go by `name` in reports of panics and leaks.
     ///
     /// ```

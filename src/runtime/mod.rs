@@ -11,6 +11,13 @@ pub(crate) mod waitlist;
 
 pub use self::executor::Executor;
 
+pub(crate) use self::pool::set_alarm;
+
+/// Runs a context's callback on another thread. With none to be had, running it here beats losing it.
+pub(crate) fn submit_callback(callback: Box<dyn FnOnce() + Send>) {
+    pool::submit(task::Job::Callback(callback)).unwrap_or_else(|(job, _)| job.run());
+}
+
 fn spawn_thread(
     name: &str,
     stack_size: Option<usize>,
