@@ -35,6 +35,9 @@ impl Canceller {
 
     /// As [`cancel`](Self::cancel), with `error` as the [`Cause`].
     ///
+    /// If `error` is the `Cause` of another context, this context gets that same cause, which
+    /// [inspects](Cause::inspect) as the original error.
+    ///
     /// # Panics
     ///
     /// If the error's `Display` panics. The context is cancelled first.
@@ -47,7 +50,7 @@ impl Canceller {
     /// assert_eq!(ctx.cause().unwrap().inspect(|code: &i32| *code), Some(404));
     /// ```
     pub fn cancel_with<E: fmt::Display + Send + Sync + 'static>(&self, error: E) {
-        let (cause, payload) = Cause::lend(error);
+        let (cause, payload) = Cause::given(ContextError::Canceled, error);
         self.cancel_because(&cause);
         if let Some(payload) = payload {
             panic::resume_unwind(payload);

@@ -1,22 +1,32 @@
-//! The reason for a cancellation, and the loan of an error to those who ask for it.
+//! The reason for a cancellation.
 //!
-//! Invariant, under the loan's lock: the error's `Arc` has one clone for each entry of `borrowers`.
-//! The lock is not held while a borrower looks.
+//! A group's first error has two users. It is the cause of the group's context, where any thread
+//! may read it through `inspect`, and `wait` must return it by value. So a cause keeps the error in
+//! a slot that works like a read-write lock. `inspect` registers its thread as a reader, and runs
+//! the user's closure with the slot unlocked. `take_error` empties the slot, which turns new
+//! readers away, and waits for the registered ones to leave. The message and a copy of the error's
+//! sources stay in the cause.
+//!
+//! Invariant, under the slot's lock: the error's `Arc` has one clone for each entry of `readers`,
+//! besides the slot's own and those that `share` has made.
 
 use std::any::Any;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
-use std::{error, fmt, future, panic};
+use std::{error, fmt, future, io, panic};
 
 use super::ContextError;
 use crate::runtime::block;
 use crate::runtime::unwind::{self, Payload};
+use crate::seam::chain::{self, Chain, View};
 use crate::sync::{self, Mutex, ThreadId};
 
 /// What ended a context: a task's error, a description of a task's panic, a value given to
 /// [`cancel_with`](crate::Canceller::cancel_with), or else the [`ContextError`].
 ///
-/// Its message is rendered once and never changes.
+/// It prints as that error did when the context ended. Its [`source`](error::Error::source) is that
+/// error's source, if the error is an `anyhow::Error`, an [`io::Error`], a boxed error or one of
+/// this crate's. Use [`Context::check_cause`](crate::Context::check_cause) to return it with `?`.
 ///
 /// ```
 /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
@@ -26,48 +36,116 @@ use crate::sync::{self, Mutex, ThreadId};
 #[derive(Clone)]
 pub struct Cause {
     pub(super) kind: ContextError,
+    /// For `Debug`: the context ended only because its group's wait had finished.
+    after_wait: bool,
     detail: Option<Arc<Detail>>,
 }
 
 struct Detail {
     message: String,
-    loan: Mutex<Loan>,
+    chain: Chain,
+    slot: Mutex<Slot>,
 }
 
-struct Loan {
-    error: Option<Arc<Box<dyn Any + Send + Sync>>>,
-    borrowers: Vec<ThreadId>,
-    /// Whether new borrowers are turned away.
-    recalled: bool,
-    /// Set while the owner waits for the borrowers.
+/// The box lets the last owner move the error out.
+type Erased = Arc<Box<dyn Any + Send + Sync>>;
+
+#[derive(Default)]
+struct Slot {
+    error: Option<Erased>,
+    readers: Vec<ThreadId>,
+    /// Whether new readers are turned away.
+    closed: bool,
+    /// Set while the error's owner waits for the readers to leave.
     owner: Option<Waker>,
 }
 
 impl Cause {
+    /// What a group cancels its context with when its wait finishes.
+    pub(crate) const AFTER_WAIT: Self =
+        Self { kind: ContextError::Canceled, after_wait: true, detail: None };
+
     pub(crate) fn plain(kind: ContextError) -> Self {
-        Self { kind, detail: None }
+        Self { kind, after_wait: false, detail: None }
     }
 
     pub(crate) fn new(message: String, error: impl Any + Send + Sync) -> Self {
-        let error = Some(Arc::new(Box::new(error) as _));
-        let loan = Mutex::new(Loan { error, borrowers: Vec::new(), recalled: false, owner: None });
-        Self { kind: ContextError::Canceled, detail: Some(Arc::new(Detail { message, loan })) }
+        Self::from_parts(message, Chain::Unknown, Some(Arc::new(Box::new(error))))
     }
 
-    /// Renders and lends `error`. There is a cause even if its `Display` panics.
-    pub(crate) fn lend<E: fmt::Display + Any + Send + Sync>(error: E) -> (Self, Option<Payload>) {
-        match unwind::catch(|| error.to_string()) {
-            Ok(message) => (Self::new(message, error), None),
-            Err(payload) => {
-                (Self::new("an error whose Display panicked".into(), error), Some(payload))
+    fn from_parts(message: String, chain: Chain, error: Option<Erased>) -> Self {
+        let slot = Mutex::new(Slot { error, ..Slot::default() });
+        let detail = Some(Arc::new(Detail { message, chain, slot }));
+        Self { detail, ..Self::plain(ContextError::Canceled) }
+    }
+
+    /// A cause that holds `error` until `take_error`. If the error's `Display` panics, there is a
+    /// cause all the same, and the panic is returned with it.
+    pub(crate) fn from_error<E>(error: E) -> (Self, Option<Payload>)
+    where
+        E: fmt::Display + Any + Send + Sync,
+    {
+        let (message, payload) = match unwind::catch(|| error.to_string()) {
+            Ok(message) => (message, None),
+            Err(payload) => ("an error whose Display panicked".into(), Some(payload)),
+        };
+        let mut chain = Chain::Unknown;
+        unwind::ignore_panic(|| chain = Chain::copy(&error, &message));
+        (Self::from_parts(message, chain, Some(Arc::new(Box::new(error)))), payload)
+    }
+
+    /// A cause of the given kind that holds `error` for good. If `error` is itself a cause, the
+    /// result refers to that cause's error.
+    pub(crate) fn given<E>(kind: ContextError, error: E) -> (Self, Option<Payload>)
+    where
+        E: fmt::Display + Any + Send + Sync,
+    {
+        let (cause, payload) = match (&error as &dyn Any).downcast_ref::<Self>() {
+            Some(cause) if cause.detail.is_some() || cause.kind == kind => (cause.clone(), None),
+            Some(cause) => Self::from_error(cause.kind),
+            None => {
+                let (cause, payload) = Self::from_error(error);
+                (cause.share(chain::as_error), payload)
             }
-        }
+        };
+        (Self { kind, ..cause }, payload)
     }
 
-    /// Shows `f` the error itself, if its type is `E`.
+    /// A cause whose `source` chain is that of the error itself, and not a copy. While it lives,
+    /// the error cannot be moved out of `self`. This runs no user code.
+    pub(crate) fn share(&self, view: View) -> Self {
+        let Some(detail) = &self.detail else { return self.clone() };
+        let Some(error) = detail.slot.lock().error.clone() else { return self.clone() };
+        Self::from_parts(detail.message.clone(), Chain::Shared(error.clone(), view), Some(error))
+    }
+
+    /// What [`check`](crate::Context::check) returns for a context that has this cause.
     ///
-    /// A group's first error is only lent: this gives `None` once [`wait`](crate::Group::wait) has
-    /// moved it to its caller, and `wait` lets a running `f` return first.
+    /// ```
+    /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
+    /// canceller.cancel_with("disk full");
+    /// assert_eq!(ctx.cause().unwrap().kind(), errgroup::ContextError::Canceled);
+    /// ```
+    #[must_use]
+    pub fn kind(&self) -> ContextError {
+        self.kind
+    }
+
+    /// The text that `Display` writes. Clones of one cause return the same address.
+    pub(crate) fn message(&self) -> &str {
+        self.detail.as_ref().map_or(self.kind.message(), |detail| &detail.message)
+    }
+
+    /// The error that this cause stands for, or a copy of it, if its type is known to be an `Error`.
+    pub(crate) fn as_error(&self) -> Option<&(dyn error::Error + 'static)> {
+        self.detail.as_ref().map_or(Some(&self.kind), |detail| detail.chain.head())
+    }
+
+    /// Calls `f` with the error itself, if its type is `E`.
+    ///
+    /// A group's [`wait`](crate::Group::wait) returns the first error by value, so it takes the
+    /// error out of the cause. From then on this returns `None`, and the cause keeps only the
+    /// error's messages. If `f` is running at that moment, `wait` blocks until `f` has returned.
     ///
     /// ```
     /// use errgroup::{Context, Group};
@@ -87,73 +165,117 @@ impl Cause {
             return (&self.kind as &dyn Any).downcast_ref().map(f);
         };
         let me = sync::thread_id();
-        let mut loan = detail.loan.lock();
-        let error = loan.error.as_ref().filter(|_| !loan.recalled)?.clone();
-        loan.borrowers.push(me);
-        drop(loan);
+        let mut slot = detail.slot.lock();
+        let error = slot.error.as_ref().filter(|_| !slot.closed)?.clone();
+        slot.readers.push(me);
+        drop(slot);
 
         let seen = unwind::catch(|| error.downcast_ref().map(f));
 
-        let mut loan = detail.loan.lock();
-        drop(error); // Never the last clone: the loan or `reclaim` has one.
-        let place = loan.borrowers.iter().position(|&thread| thread == me);
-        loan.borrowers.swap_remove(place.expect("pushed above"));
-        let owner = loan.owner.take();
-        drop(loan);
+        let mut slot = detail.slot.lock();
+        drop(error); // Never the last clone: the slot or `try_take_error` has one.
+        let place = slot.readers.iter().position(|&thread| thread == me);
+        slot.readers.swap_remove(place.expect("pushed above"));
+        let owner = slot.owner.take();
+        drop(slot);
         if let Some(owner) = owner {
             unwind::ignore_panic(|| owner.wake());
         }
         seen.unwrap_or_else(|payload| panic::resume_unwind(payload))
     }
 
-    /// Turns new borrowers away. Once this is ready, `reclaim` on this thread does not block.
-    pub(crate) fn poll_recall(&self, waker: &Waker) -> Poll<()> {
-        let detail = self.detail.as_ref().expect("made by `lend`");
+    /// Turns new readers away. Once this is ready, `take_error` on this thread does not block.
+    pub(crate) fn poll_close(&self, waker: &Waker) -> Poll<()> {
+        let detail = self.detail.as_ref().expect("made from an error");
         // Declared before the guard, so that whichever waker ends up here is dropped after it.
         let mut waker = Some(waker.clone());
-        let mut loan = detail.loan.lock();
-        loan.recalled = true;
-        if loan.borrowers.is_empty() || loan.borrowers.contains(&sync::thread_id()) {
+        let mut slot = detail.slot.lock();
+        slot.closed = true;
+        if slot.readers.is_empty() || slot.readers.contains(&sync::thread_id()) {
             return Poll::Ready(());
         }
-        std::mem::swap(&mut loan.owner, &mut waker);
+        std::mem::swap(&mut slot.owner, &mut waker);
         Poll::Pending
     }
 
-    /// Ends the loan of a cause that `lend` made, once those who are looking have finished.
+    /// Moves the error out of a cause that was never shared, once its readers have left.
     #[track_caller]
-    pub(crate) fn reclaim<E: 'static>(&self) -> E {
-        let detail = self.detail.as_ref().expect("made by `lend`");
-        let mut loan = detail.loan.lock();
-        if loan.borrowers.contains(&sync::thread_id()) {
-            drop(loan);
+    pub(crate) fn take_error<E: 'static>(&self) -> E {
+        self.try_take_error().expect("taken once, and not shared")
+    }
+
+    /// As `take_error`, but gives `None` if the error is gone, or if a result of `share` is alive.
+    /// Either way, this cause no longer holds the error.
+    #[track_caller]
+    pub(crate) fn try_take_error<E: 'static>(&self) -> Option<E> {
+        let mut slot = self.detail.as_ref()?.slot.lock();
+        if slot.readers.contains(&sync::thread_id()) {
+            drop(slot);
             panic!(
                 "errgroup: cannot wait for the group's error inside `Cause::inspect`, which borrows it"
             );
         }
-        let (error, borrowed) = (loan.error.take(), !loan.borrowers.is_empty());
-        drop(loan);
-        if borrowed {
-            block::on(future::poll_fn(|cx| self.poll_recall(cx.waker())));
+        let (error, being_read) = (slot.error.take()?, !slot.readers.is_empty());
+        drop(slot);
+        if being_read {
+            block::on(future::poll_fn(|cx| self.poll_close(cx.waker())));
         }
-        let error = error.and_then(Arc::into_inner).expect("reclaimed once, with no borrower");
-        *error.downcast().expect("lent as an `E`")
+        Some(*Arc::into_inner(error)?.downcast().expect("stored as an `E`"))
     }
+
+    // OLD NAMES
+    pub(crate) fn lend<E: fmt::Display + Any + Send + Sync>(error: E) -> (Self, Option<Payload>) {
+        Self::from_error(error)
+    }
+    pub(crate) fn poll_recall(&self, waker: &Waker) -> Poll<()> {
+        self.poll_close(waker)
+    }
+    #[track_caller]
+    pub(crate) fn reclaim<E: 'static>(&self) -> E {
+        self.take_error()
+    }
+    // END OLD NAMES
 }
 
 impl fmt::Display for Cause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.detail {
-            Some(detail) => f.pad(&detail.message),
-            None => self.kind.fmt(f),
-        }
+        f.pad(self.message())
     }
 }
 
 impl fmt::Debug for Cause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Cause").field(&self.to_string()).finish()
+        let mut tuple = f.debug_tuple("Cause");
+        tuple.field(&self.message());
+        if self.after_wait {
+            tuple.field(&"the wait of its group has finished");
+        }
+        if let Some(source) = error::Error::source(self) {
+            tuple.field(&source);
+        }
+        tuple.finish()
     }
 }
 
-impl error::Error for Cause {}
+impl error::Error for Cause {
+    fn source(&self) -> Option<&(dyn error::Error + 'static)> {
+        self.as_error()?.source()
+    }
+}
+
+/// The result holds the cause, and has the kind that the [`ContextError`] would convert to.
+impl From<Cause> for io::Error {
+    fn from(cause: Cause) -> Self {
+        Self::new(Self::from(cause.kind).kind(), cause)
+    }
+}
+
+/// The [`ContextError`]'s message, followed by the cause's if that says more.
+impl From<Cause> for String {
+    fn from(cause: Cause) -> Self {
+        match &cause.detail {
+            Some(detail) => format!("{}: {}", cause.kind, detail.message),
+            None => cause.kind.into(),
+        }
+    }
+}

@@ -24,12 +24,19 @@ pub enum ContextError {
     DeadlineExceeded,
 }
 
+impl ContextError {
+    /// The text that `Display` writes. No other string has its address, so a writer can recognise
+    /// this error inside the `Display` of a type that wraps it.
+    pub(crate) fn message(self) -> &'static str {
+        static MESSAGES: [u8; 41] = *b"context canceledcontext deadline exceeded";
+        let (canceled, expired) = MESSAGES.split_at("context canceled".len());
+        std::str::from_utf8(if self == Self::Canceled { canceled } else { expired }).expect("ASCII")
+    }
+}
+
 impl fmt::Display for ContextError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Canceled => "context canceled",
-            Self::DeadlineExceeded => "context deadline exceeded",
-        })
+        f.pad(self.message())
     }
 }
 

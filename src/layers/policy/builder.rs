@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
+use super::cancellation::{Classifier, Predicate};
 use super::rules::{self, Rules};
 use super::{Errors, Panicked};
 use crate::Executor;
@@ -28,6 +29,7 @@ pub struct Builder<E> {
     #[allow(dead_code)]
     pub(crate) map: crate::layers::map::MapOptions,
     rules: Rules<E>,
+    predicate: Option<Predicate<E>>,
 }
 
 impl<E: Send + 'static> Builder<E> {
@@ -42,6 +44,7 @@ impl<E: Send + 'static> Builder<E> {
             #[cfg(feature = "scope")]
             map: Default::default(),
             rules: Rules::NONE,
+            predicate: None,
         }
     }
 
@@ -120,6 +123,34 @@ impl<E: Send + 'static> Builder<E> {
     pub fn keep_going(mut self, cap: usize) -> Self {
         self.rules.later = Some((cap.saturating_sub(1), Mutex::new(Vec::new())));
         self
+    }
+
+    /// Replaces [`Context::is_cancellation`] with `predicate`, for an error type of your own.
+    ///
+    /// The predicate says whether an error only reports that the context is done. It is called only
+    /// once the group's context is done. [`prefer_failures`](Self::prefer_failures) acts on it.
+    ///
+    /// ```
+    /// use errgroup::{Builder, Context};
+    ///
+    /// let builder = Builder::new().prefer_failures().cancellation_if(|code: &u16| *code == 499);
+    /// let (group, _ctx) = builder.limit(1).group_with_context(&Context::background());
+    /// group.cancel();
+    /// group.go(|| Err(499));
+    /// group.go(|| Err(500));
+    /// assert_eq!(group.wait(), Err(500));
+    /// ```
+    pub fn cancellation_if(mut self, predicate: impl Fn(&E) -> bool + Send + Sync + 'static) -> Self {
+        self.predicate = Some(Arc::new(predicate));
+        self
+    }
+
+    /// The test for a cancellation under these options.
+    pub(crate) fn classifier(&self) -> Classifier<E>
+    where
+        E: fmt::Display,
+    {
+        Classifier::new(self.predicate.clone())
     }
 
     /// As [`Group::new`], with these options.

@@ -3,26 +3,32 @@
 use std::error::Error;
 use std::fmt;
 
-pub(super) type BoxError = Box<dyn Error + Send + Sync>;
+use crate::seam::chain::{self, BoxError};
 
 /// One or more errors, printed one a line: the result of Go's `errors.Join`.
 ///
 /// The errors keep their own type. The [boxed](Self::boxed) form is itself an [`Error`], which
-/// [`find_error`](crate::find_error) searches through.
+/// [`find_error`](crate::find_error) searches through, and whose `source` keeps the chain of every
+/// member. With the default feature `anyhow`, `?` converts an `Errors<anyhow::Error>` into an
+/// `anyhow::Error`.
 ///
 /// ```
 /// let errors = errgroup::Errors::join(["disk full", "link down"]).unwrap_err();
 /// assert_eq!(errors.to_string(), "disk full\nlink down");
 /// ```
+#[derive(Clone, PartialEq, Eq)]
+pub struct Errors<E = Box<dyn Error + Send + Sync>>(pub(super) Members<E>);
+
+/// The contents of an [`Errors`]. It is also that error's `source`, which prints each member's chain.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Errors<E = BoxError> {
-    kept: Vec<E>,
-    omitted: usize,
+pub(super) struct Members<E = BoxError> {
+    pub(super) kept: Vec<E>,
+    pub(super) omitted: usize,
 }
 
 impl<E> Errors<E> {
     pub(super) fn new(kept: Vec<E>, omitted: usize) -> Self {
-        Self { kept, omitted }
+        Self(Members { kept, omitted })
     }
 
     /// Joins `errors`, or succeeds if there are none.
@@ -44,7 +50,7 @@ impl<E> Errors<E> {
     /// ```
     #[must_use]
     pub fn as_slice(&self) -> &[E] {
-        &self.kept
+        &self.0.kept
     }
 
     /// How many more errors there were, past the cap.
@@ -56,7 +62,7 @@ impl<E> Errors<E> {
     /// ```
     #[must_use]
     pub fn omitted(&self) -> usize {
-        self.omitted
+        self.0.omitted
     }
 
     /// Boxes each error, which makes the whole an [`Error`].
@@ -73,7 +79,7 @@ impl<E> Errors<E> {
     where
         E: Into<BoxError>,
     {
-        Errors::new(self.kept.into_iter().map(E::into).collect(), self.omitted)
+        Errors::new(self.0.kept.into_iter().map(E::into).collect(), self.0.omitted)
     }
 }
 
@@ -82,17 +88,17 @@ impl<E> IntoIterator for Errors<E> {
     type IntoIter = std::vec::IntoIter<E>;
 
     fn into_iter(self) -> Self::IntoIter {
-        self.kept.into_iter()
+        self.0.kept.into_iter()
     }
 }
 
 impl<E: fmt::Display> fmt::Display for Errors<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (index, error) in self.kept.iter().enumerate() {
+        for (index, error) in self.0.kept.iter().enumerate() {
             f.write_str(if index == 0 { "" } else { "\n" })?;
             error.fmt(f)?;
         }
-        match self.omitted {
+        match self.0.omitted {
             0 => Ok(()),
             omitted => write!(f, "\nand {omitted} more"),
         }
@@ -100,4 +106,74 @@ impl<E: fmt::Display> fmt::Display for Errors<E> {
 }
 
 // Only for the boxed form: a search can downcast to this one type, but not to every `Errors<E>`.
-impl Error for Errors {}
+impl Error for Errors {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        match (self.as_slice(), self.omitted()) {
+            ([only], 0) => only.source(),
+            (kept, _) => kept.iter().any(|error| error.source().is_some()).then_some(&self.0),
+        }
+    }
+}
+
+impl<E: fmt::Debug> fmt::Debug for Errors<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Members { kept, omitted } = &self.0;
+        f.debug_struct("Errors").field("kept", kept).field("omitted", omitted).finish()
+    }
+}
+
+/// One line for each member that has a source: its chain, as `anyhow` prints one with `{:#}`.
+impl fmt::Display for Members {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let with_source = self.kept.iter().filter(|error| error.source().is_some());
+        for (index, error) in with_source.enumerate() {
+            write!(f, "{}{error}", if index == 0 { "" } else { "\n" })?;
+            chain::sources(&**error).skip(1).try_for_each(|source| write!(f, ": {source}"))?;
+        }
+        Ok(())
+    }
+}
+
+impl Error for Members {}
+
+/// A single error is returned as it is. Several become a boxed [`Errors`].
+///
+/// ```
+/// use anyhow::Context as _;
+///
+/// fn load() -> anyhow::Result<()> {
+///     let group = errgroup::Builder::new().keep_going(10).group();
+///     group.go(|| std::fs::read("no such file").map(drop).context("loading config"));
+///     group.go(|| std::fs::read("nor this").map(drop).context("loading keys"));
+///     Ok(group.wait_all()?)
+/// }
+/// assert!(errgroup::find_error::<std::io::Error>(&*load().unwrap_err()).is_some());
+/// ```
+#[cfg(feature = "anyhow")]
+impl From<Errors<anyhow::Error>> for anyhow::Error {
+    fn from(Errors(Members { mut kept, omitted }): Errors<anyhow::Error>) -> Self {
+        if (kept.len(), omitted) == (1, 0) {
+            return kept.remove(0);
+        }
+        Self::new(Errors::new(kept.into_iter().map(Anyhow).collect(), omitted).boxed())
+    }
+}
+
+/// An `anyhow::Error` as an [`Error`]. Anyhow's own box would hide the outermost error from a search.
+#[cfg(feature = "anyhow")]
+#[derive(Debug)]
+pub(super) struct Anyhow(pub(super) anyhow::Error);
+
+#[cfg(feature = "anyhow")]
+impl fmt::Display for Anyhow {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[cfg(feature = "anyhow")]
+impl Error for Anyhow {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        self.0.source()
+    }
+}

@@ -1,6 +1,7 @@
 //! The builder, and what a failure does under its options.
 
 mod builder;
+pub(crate) mod cancellation;
 mod errors;
 mod panicked;
 pub(crate) mod rules;
