@@ -3,11 +3,12 @@
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{self, Poll, Waker};
+use std::task::{self, Poll, Waker, ready};
 
 use super::ContextError;
 use super::node::{Node, Watcher};
 use crate::runtime::waitlist::Key;
+use crate::seam::Budget;
 
 /// A future that is ready once a context is done. Made by [`Context::done`](crate::Context::done).
 ///
@@ -30,11 +31,12 @@ use crate::runtime::waitlist::Key;
 pub struct Done {
     node: Option<Arc<Node>>,
     key: Option<Key>,
+    budget: Budget,
 }
 
 impl Done {
     pub(super) fn new(node: Option<Arc<Node>>) -> Self {
-        Self { node, key: None }
+        Self { node, key: None, budget: Budget::default() }
     }
 
     pub(super) fn poll_as(
@@ -63,7 +65,9 @@ impl Future for Done {
     type Output = ContextError;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<ContextError> {
-        self.poll_as(Watcher::Future, cx.waker())
+        let error = ready!(self.poll_as(Watcher::Future, cx.waker()));
+        ready!(self.budget.poll_spend(cx));
+        Poll::Ready(error)
     }
 }
 

@@ -128,6 +128,11 @@ impl Context {
         self.with_node(None)
     }
 
+    /// The same context without its values, for a holder that must not keep them alive.
+    pub(crate) fn without_values(&self) -> Context {
+        Context { node: self.node.clone(), values: Values::default() }
+    }
+
     fn with_node(&self, node: Option<Arc<Node>>) -> Context {
         Context { node, values: self.values.clone() }
     }

@@ -25,8 +25,7 @@ use std::task::{Wake, Waker};
 use std::time::Instant;
 
 use super::{Cause, ContextError};
-use crate::runtime::pool;
-use crate::runtime::task::Job;
+use crate::runtime;
 use crate::runtime::timer::Alarm;
 use crate::runtime::unwind::ignore_panic;
 use crate::runtime::waitlist::{Key, WaitList};
@@ -85,9 +84,7 @@ impl Watcher {
             Self::Thread(waker) | Self::Future(waker) => waker.wake(),
             Self::Tie { waker, .. } => waker.wake(),
             // With no thread to be had, running it here beats losing it.
-            Self::Callback { job, .. } => {
-                pool::submit(Job::Callback(job.fall_due())).unwrap_or_else(|(job, _)| job.run())
-            }
+            Self::Callback { job, .. } => runtime::submit_callback(job.fall_due()),
         });
     }
 }
@@ -259,7 +256,7 @@ impl Node {
             && sync::clock_runs()
         {
             let expiry = Arc::new(Expiry(Arc::downgrade(self)));
-            state.alarm = Some(pool::set_alarm(deadline, &expiry.into())?);
+            state.alarm = Some(runtime::set_alarm(deadline, &expiry.into())?);
         }
         let _replaced = state.watchers.put(key, watcher);
         drop(state);

@@ -19,6 +19,10 @@ use crate::runtime::task::Origin;
 use crate::runtime::unwind::{self, Payload, ignore_panic};
 use crate::sync::Mutex;
 
+/// The panic message for an async task that its runtime dropped. It is not printed when it is
+/// recorded, as the shutdown of a runtime is no fault.
+pub(crate) const LOST: &str = "dropped by its runtime before it finished";
+
 /// How a task ended badly.
 pub(crate) enum Failure<E> {
     Error(E),
@@ -147,6 +151,7 @@ impl<E> Outcome<E> {
     /// Keeps `payload` if it is the first, and cancels. It never panics.
     pub(crate) fn record_panic(&self, payload: Payload, origin: &Origin) {
         let message = format!("{origin} panicked: {}", unwind::message(&payload));
+        let announce = origin.name.is_some() && unwind::message(&payload) != LOST;
         let mut payload = Some(payload);
         let mut state = self.0.lock();
         let first = || (Cause::new(message.clone(), ContextError::Canceled), payload.take());
@@ -156,7 +161,7 @@ impl<E> Outcome<E> {
         if let Some((canceller, _)) = context {
             canceller.cancel_because(&cause);
         }
-        if origin.name.is_some() {
+        if announce {
             unwind::report(&message); // The panic hook knows only the thread's name.
         }
         ignore_panic(|| drop(payload));

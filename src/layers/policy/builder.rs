@@ -140,7 +140,10 @@ impl<E: Send + 'static> Builder<E> {
     /// group.go(|| Err(500));
     /// assert_eq!(group.wait(), Err(500));
     /// ```
-    pub fn cancellation_if(mut self, predicate: impl Fn(&E) -> bool + Send + Sync + 'static) -> Self {
+    pub fn cancellation_if(
+        mut self,
+        predicate: impl Fn(&E) -> bool + Send + Sync + 'static,
+    ) -> Self {
         self.predicate = Some(Arc::new(predicate));
         self
     }

@@ -94,7 +94,6 @@ impl<E: Send + 'static> Policy<E> for Rules<E> {
 }
 
 /// As `Outcome::report`, for a failure that the filter must not drop. It never panics.
-#[cfg(feature = "scope")]
 pub(crate) fn report_unfiltered<E: Send + 'static>(
     failure: Failure<E>,
     origin: &Origin,
@@ -108,6 +107,45 @@ pub(crate) fn report_unfiltered<E: Send + 'static>(
     if let Err(payload) = unwind::catch(|| Rules::of(outcome, judge)) {
         outcome.record_panic(payload, origin);
     }
+}
+
+/// Applies `catch_panics`. An uncaught panic, or one in the conversion, comes back as a panic.
+pub(crate) fn convert<E: Send + 'static>(
+    failure: Failure<E>,
+    origin: &Origin,
+    outcome: &Outcome<E>,
+) -> Failure<E> {
+    Rules::of(outcome, |rules| match (failure, &rules.convert) {
+        (Failure::Panic(payload), Some(convert)) => {
+            unwind::catch(|| convert(Panicked::new(payload, origin)))
+                .map_or_else(Failure::Panic, Failure::Error)
+        }
+        (failure, _) => failure,
+    })
+}
+
+/// Applies the filter, and records nothing. `None` is a dropped error, and a panic is the filter's.
+pub(crate) fn filter<E: Send + 'static>(error: E, outcome: &Outcome<E>) -> Option<Failure<E>> {
+    Rules::of(outcome, |rules| {
+        let Some(filter) = &rules.filter else { return Some(Failure::Error(error)) };
+        let mut filter = filter.lock();
+        unwind::catch(|| filter(error).map(Failure::Error))
+            .unwrap_or_else(|payload| Some(Failure::Panic(payload)))
+    })
+}
+
+pub(crate) fn has_filter<E: Send + 'static>(outcome: &Outcome<E>) -> bool {
+    Rules::of(outcome, |rules| rules.filter.is_some())
+}
+
+/// Whether errors cancel nothing.
+pub(crate) fn keeps_going<E: Send + 'static>(outcome: &Outcome<E>) -> bool {
+    Rules::of(outcome, |rules| rules.later.is_some())
+}
+
+/// Whether the first error cancels, and later ones are kept too.
+pub(crate) fn cancels_and_collects<E: Send + 'static>(_outcome: &Outcome<E>) -> bool {
+    false
 }
 
 /// As `Outcome::take`, with the later errors too.
