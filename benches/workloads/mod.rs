@@ -1,64 +1,80 @@
-//! The workloads, and each contender's way of doing them. docs/performance.md describes them.
+//! What all contenders share: the size of each workload, and the bodies of its tasks.
+//!
+//! docs/performance.md describes the workloads. `benches/go/main.go` repeats them in Go.
+#![allow(dead_code, reason = "each build has only some of the contenders")]
 
-mod ours;
-#[cfg(feature = "tokio")]
-mod ours_async;
-mod rayon;
-mod threads;
-mod tokio;
-
+use std::cell::Cell;
 use std::hint::black_box;
 use std::sync::LazyLock;
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
-/// A workload's name, and a function that runs it once at a multiple of its size.
+/// A workload's name, and a function that runs it once on the given number of items.
 pub type Case = (&'static str, fn(usize));
 
-/// Each contender's name and cases.
-pub const CONTENDERS: &[(&str, &[Case])] = &[
-    ("errgroup", ours::GROUP),
-    #[cfg(feature = "scope")]
-    ("errgroup-scope", ours::SCOPE),
-    #[cfg(feature = "tokio")]
-    ("errgroup-async", ours_async::CASES),
-    ("threads", threads::CASES),
-    ("rayon", rayon::CASES),
-    ("tokio", tokio::ASYNC),
-    ("tokio-blocking", tokio::BLOCKING),
-];
+/// A contender's name, and the workloads that it can run.
+pub type Contender = (&'static str, &'static [Case]);
 
-/// How many tasks, groups or contexts a workload has at its plain size.
+/// The number of items in a workload. An item is a task unless a comment says otherwise.
 pub fn size(workload: &str) -> usize {
     match workload {
-        "limit1" | "fanout4" => 20_000,
-        "cpu" | "cpu_limit" | "cpu_map" => 10_000,
-        "sleep1000" => 1_000,
+        "spawn" | "capture" | "limit8" | "groups4" | "spawners4" | "stream" => 100_000,
+        "cpu" | "cpu_limit" | "cpu_map" | "map8" | "waiting" => 10_000,
+        "limit1" => 20_000,
+        "io_limit" => 4_000,
+        "cold1000" | "sleep1000" => 1_000,
         "cancel100" => 100,
-        _ => 100_000,
+        "bystander" => 40_000,                  // Tasks of the first group.
+        "fanout4" => 20_000,                    // Groups.
+        "request" | "trickle" => 500,           // Groups.
+        "tree" => 1 << 14,                      // Leaves.
+        "stream_lines" => 5_000_000,            // Lines.
+        "ctx_child" | "ctx_timeout" => 100_000, // Contexts.
+        _ => panic!("no workload is named {workload}"),
     }
 }
 
-/// Runs `case` once, at `scale` times its size.
-pub fn run((workload, run): &Case, scale: usize) {
-    run(size(workload) * scale);
+thread_local! {
+    /// Set by the workloads that time a part of themselves, and taken by whatever runs them.
+    pub static LATENCY: Cell<Option<Duration>> = const { Cell::new(None) };
 }
 
-type Outcome = Result<(), &'static str>;
+/// Runs `part` the given number of times, and records its median duration in [`LATENCY`].
+pub fn record_latency(times: usize, part: impl Fn()) {
+    let mut durations = Vec::from_iter((0..times).map(|_| {
+        let start = Instant::now();
+        part();
+        start.elapsed()
+    }));
+    durations.sort();
+    LATENCY.set(Some(durations[times / 2]));
+}
 
-const NAP: Duration = Duration::from_millis(10);
-const FAILURE: Outcome = Err("failure");
+pub type Outcome = Result<(), &'static str>;
 
-static CORES: LazyLock<usize> =
-    LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+pub const FAILURE: Outcome = Err("failure");
 
-fn empty() -> Outcome {
+pub static CORES: LazyLock<usize> =
+    LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
+
+pub fn empty() -> Outcome {
     Ok(())
 }
 
-/// 5,000 rounds of xorshift.
-fn busy() -> Outcome {
-    let mut x = black_box(5001_u64);
-    for _ in 0..black_box(5000) {
+/// An empty task that captures 32 bytes, and so needs an allocation.
+pub fn capturing() -> impl Fn() -> Outcome + Copy + Send + Sync + 'static {
+    let captured = black_box([1_u64; 4]);
+    move || {
+        black_box(captured);
+        Ok(())
+    }
+}
+
+/// Rounds of xorshift. It is never inlined, so that every contender runs the same instructions.
+#[inline(never)]
+pub fn work(rounds: u64) -> Outcome {
+    let mut x = black_box(rounds | 1);
+    for _ in 0..black_box(rounds) {
         x ^= x << 13;
         x ^= x >> 7;
         x ^= x << 17;
@@ -67,20 +83,25 @@ fn busy() -> Outcome {
     Ok(())
 }
 
-fn nap() -> Outcome {
-    std::thread::sleep(NAP);
+pub fn busy() -> Outcome {
+    work(5000)
+}
+
+pub fn sleep_1ms() -> Outcome {
+    thread::sleep(Duration::from_millis(1));
     Ok(())
 }
 
-/// An empty task that captures 32 bytes, and so needs an allocation.
-fn capturing() -> impl Fn() -> Outcome + Copy + Send + Sync + 'static {
-    let captured = black_box([1_u64; 4]);
-    move || {
-        black_box(captured);
-        Ok(())
-    }
+pub fn sleep_10ms() -> Outcome {
+    thread::sleep(Duration::from_millis(10));
+    Ok(())
 }
 
-fn on_four_threads(body: impl Fn() + Sync) {
-    std::thread::scope(|s| (0..4).for_each(|_| drop(s.spawn(&body))));
+pub fn on_four_threads(body: impl Fn() + Sync) {
+    thread::scope(|s| (0..4).for_each(|_| drop(s.spawn(&body))));
+}
+
+/// Checks that a map returned each of the items `0..items`, in order.
+pub fn assert_in_order(mapped: Vec<usize>, items: usize) {
+    assert!(mapped.into_iter().eq(0..items));
 }

@@ -2,11 +2,15 @@
 
 use std::sync::OnceLock;
 
-use ::rayon::prelude::*;
+use rayon::prelude::*;
 
-use super::{Case, Outcome, busy, capturing, empty};
+use crate::workloads::*;
 
-pub const CASES: &[Case] = &[
+pub const CONTENDERS: &[Contender] = &[("rayon", CASES)];
+
+const CASES: &[Case] = &[
+    ("tree", |leaves| tree(leaves.ilog2()).unwrap()),
+    ("stream", cpu_map),
     ("spawn", |n| batch(n, empty)),
     ("capture", |n| batch(n, capturing())),
     ("fanout4", |n| (0..n).for_each(|_| batch(4, empty))),
@@ -16,7 +20,7 @@ pub const CASES: &[Case] = &[
 
 fn batch(tasks: usize, task: impl Fn() -> Outcome + Copy + Send + Sync) {
     let first_error = &OnceLock::new();
-    ::rayon::scope(|s| {
+    rayon::scope(|s| {
         for _ in 0..tasks {
             s.spawn(move |_| {
                 if let Err(error) = task() {
@@ -28,8 +32,16 @@ fn batch(tasks: usize, task: impl Fn() -> Outcome + Copy + Send + Sync) {
     assert_eq!(first_error.get(), None);
 }
 
+fn tree(depth: u32) -> Outcome {
+    if depth == 0 {
+        return busy();
+    }
+    batch(2, move || tree(depth - 1));
+    Ok(())
+}
+
 fn cpu_map(items: usize) {
     let mapped: Result<Vec<_>, _> =
         (0..items).into_par_iter().map(|item| busy().map(|()| item)).collect();
-    assert_eq!(mapped.unwrap().len(), items);
+    assert_in_order(mapped.unwrap(), items);
 }

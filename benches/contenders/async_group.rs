@@ -1,16 +1,22 @@
 //! This crate's async group, on the runtime that the tokio peers use.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use errgroup::{AsyncGroup, Context};
 
-use super::tokio::{RUNTIME, async_nap};
-use super::{Case, FAILURE, Outcome, empty};
+use super::runtime::{RUNTIME, async_sleep_10ms};
+use crate::workloads::*;
 
-pub const CASES: &[Case] = &[
+pub const CONTENDERS: &[Contender] = &[("errgroup-async", CASES)];
+
+const CASES: &[Case] = &[
     ("spawn", |n| RUNTIME.block_on(batch(n, None, || async { empty() }))),
     ("limit8", |n| RUNTIME.block_on(batch(n, Some(8), || async { empty() }))),
     ("fanout4", |n| RUNTIME.block_on(fanout4(n))),
-    ("sleep1000", |n| RUNTIME.block_on(batch(n, None, async_nap))),
+    ("sleep1000", |n| RUNTIME.block_on(batch(n, None, async_sleep_10ms))),
     ("cancel100", |n| RUNTIME.block_on(cancel(n))),
+    ("waiting", |n| RUNTIME.block_on(waiting(n))),
 ];
 
 async fn batch<F>(tasks: usize, limit: Option<usize>, task: impl Fn() -> F)
@@ -43,6 +49,25 @@ async fn cancel(waiters: usize) {
             Ok(())
         };
         group.go(task).await;
+    }
+    group.go(async { FAILURE }).await;
+    assert_eq!(group.wait().await, FAILURE);
+}
+
+/// Has all the tasks wait on the context at the same time, so that the peak of the heap is theirs.
+async fn waiting(tasks: usize) {
+    let (group, ctx) = AsyncGroup::with_context(&Context::background());
+    let started = Arc::new(AtomicUsize::new(0));
+    for (ctx, started) in std::iter::repeat_n((ctx, started.clone()), tasks) {
+        let task = async move {
+            started.fetch_add(1, Relaxed);
+            ctx.done().await;
+            Ok(())
+        };
+        group.go(task).await;
+    }
+    while started.load(Relaxed) < tasks {
+        tokio::task::yield_now().await;
     }
     group.go(async { FAILURE }).await;
     assert_eq!(group.wait().await, FAILURE);

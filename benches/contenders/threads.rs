@@ -3,16 +3,19 @@
 use std::sync::{Condvar, Mutex};
 use std::thread::{self, Scope};
 
-use super::*;
+use crate::workloads::*;
 
-pub const CASES: &[Case] = &[
+pub const CONTENDERS: &[Contender] = &[("threads", CASES)];
+
+const CASES: &[Case] = &[
+    ("cold1000", |n| batch(n, usize::MAX, sleep_10ms)),
     ("spawn", |n| batch(n, usize::MAX, empty)),
     ("limit8", |n| batch(n, 8, empty)),
     ("limit1", |n| batch(n, 1, empty)),
     ("fanout4", |n| (0..n).for_each(|_| batch(4, usize::MAX, empty))),
     ("cpu", |n| batch(n, usize::MAX, busy)),
     ("cpu_limit", |n| batch(n, *CORES, busy)),
-    ("sleep1000", |n| batch(n, usize::MAX, nap)),
+    ("sleep1000", |n| batch(n, usize::MAX, sleep_10ms)),
     ("cancel100", cancel),
 ];
 

@@ -1,44 +1,37 @@
 //! Tokio's `JoinSet`, with a `Semaphore` and a `CancellationToken` where the work needs them.
 
 use std::hint::black_box;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
-use ::tokio::runtime::{Builder, Runtime};
-use ::tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use ::tokio::task::JoinSet;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use super::{CORES, Case, FAILURE, NAP, Outcome, busy, empty, nap};
+use super::runtime::{RUNTIME, async_sleep_10ms};
+use crate::workloads::*;
 
-/// What `#[tokio::main]` builds, with room for `sleep1000` on blocking threads.
-pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
-    Builder::new_multi_thread().enable_time().max_blocking_threads(10_000).build().unwrap()
-});
+pub const CONTENDERS: &[Contender] = &[("tokio", ASYNC), ("tokio-blocking", BLOCKING)];
 
-pub const ASYNC: &[Case] = &[
+const ASYNC: &[Case] = &[
     ("spawn", |n| batch(n, None, task(empty))),
     ("limit8", |n| batch(n, Some(8), task(empty))),
     ("limit1", |n| batch(n, Some(1), task(empty))),
     ("fanout4", |n| fanout4(n, task(empty))),
-    ("sleep1000", |n| batch(n, None, |set, _| drop(set.spawn(async_nap())))),
+    ("sleep1000", |n| batch(n, None, |set, _| drop(set.spawn(async_sleep_10ms())))),
     ("cancel100", |n| RUNTIME.block_on(cancel(n))),
+    ("map8", |n| RUNTIME.block_on(map8(n))),
     ("ctx_child", ctx_child),
 ];
 
-pub const BLOCKING: &[Case] = &[
+const BLOCKING: &[Case] = &[
     ("spawn", |n| batch(n, None, blocking(empty))),
     ("limit8", |n| batch(n, Some(8), blocking(empty))),
     ("limit1", |n| batch(n, Some(1), blocking(empty))),
     ("fanout4", |n| fanout4(n, blocking(empty))),
     ("cpu", |n| batch(n, None, blocking(busy))),
     ("cpu_limit", |n| batch(n, Some(*CORES), blocking(busy))),
-    ("sleep1000", |n| batch(n, None, blocking(nap))),
+    ("sleep1000", |n| batch(n, None, blocking(sleep_10ms))),
 ];
-
-pub async fn async_nap() -> Outcome {
-    ::tokio::time::sleep(NAP).await;
-    Ok(())
-}
 
 /// Spawns one task, which holds the permit to its end.
 trait Spawn: Fn(&mut JoinSet<Outcome>, Option<OwnedSemaphorePermit>) {}
@@ -97,6 +90,23 @@ fn fanout4(groups: usize, spawn: impl Spawn) {
             join(set, Some(CancellationToken::new())).await.unwrap();
         }
     });
+}
+
+async fn map8(items: usize) {
+    let (mut set, slots) = (JoinSet::new(), Arc::new(Semaphore::new(8)));
+    for item in 0..items {
+        let permit = slots.clone().acquire_owned().await.unwrap();
+        set.spawn(async move {
+            let _permit = permit;
+            (item, empty().map(|()| item))
+        });
+    }
+    let mut mapped = vec![0; items];
+    while let Some(joined) = set.join_next().await {
+        let (index, result) = joined.unwrap();
+        mapped[index] = result.unwrap();
+    }
+    assert_in_order(mapped, items);
 }
 
 async fn cancel(waiters: usize) {
