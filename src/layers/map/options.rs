@@ -1,0 +1,104 @@
+//! The options of a [`Builder`] that only streams and `first_ok` read.
+
+use std::time::Duration;
+
+use crate::layers::policy::Builder;
+
+/// Enough items that waking the sink's thread costs little for each, even if they are tiny.
+const DEFAULT_WINDOW: usize = 4096;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct MapOptions {
+    pub(crate) window: Option<usize>,
+    pub(crate) unordered: bool,
+    pub(crate) stagger: Duration,
+}
+
+impl MapOptions {
+    /// The size of the window of a stream that has this `limit`. Panics if it is 0.
+    #[track_caller]
+    pub(crate) fn window(&self, limit: Option<usize>) -> usize {
+        let default = limit.unwrap_or(0).saturating_mul(2).max(DEFAULT_WINDOW);
+        let window = self.window.unwrap_or(default);
+        assert!(window > 0, "errgroup: a window of 0 would never start an item");
+        window
+    }
+}
+
+impl<E> Builder<E> {
+    /// The most items that a [`stream`](Self::stream) may have taken from its input and not yet
+    /// delivered to its sink. While that many are running or waiting, it takes no more.
+    ///
+    /// The default is 4,096 or twice the [limit](Self::limit), whichever is more. Choose a smaller
+    /// window if the values are large. A window below the limit lowers the limit.
+    ///
+    /// ```
+    /// use errgroup::{Builder, Context};
+    /// use std::ops::ControlFlow;
+    ///
+    /// let render = |_: &Context, shade| Ok(vec![shade; 1 << 20]);
+    /// let mut bytes = 0;
+    /// // At most 8 of these frames are in memory at once.
+    /// Builder::new().limit(4).window(8).stream(&Context::background(), 0..20_u8, render, |frame| {
+    ///     bytes += frame.len();
+    ///     Ok(ControlFlow::Continue(()))
+    /// })?;
+    /// assert_eq!(bytes, 20 << 20);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn window(mut self, items: usize) -> Self {
+        self.map.window = Some(items);
+        self
+    }
+
+    /// Makes a [`stream`](Self::stream) deliver its values in the order in which they are finished,
+    /// so that a slow item delays no other.
+    ///
+    /// A failure then cancels the running items at once. Values that are finished all the same
+    /// still reach the sink.
+    ///
+    /// ```
+    /// use errgroup::{Builder, Context};
+    /// use std::{ops::ControlFlow, time::Duration};
+    ///
+    /// let nap = |ctx: &Context, seconds| Ok(ctx.sleep(Duration::from_secs(seconds)).map(|()| seconds)?);
+    /// Builder::new().unordered().stream(&Context::background(), [3600, 0], nap, |seconds| {
+    ///     assert_eq!(seconds, 0);
+    ///     Ok(ControlFlow::Break(()))
+    /// })?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn unordered(mut self) -> Self {
+        self.map.unordered = true;
+        self
+    }
+
+    /// Makes [`first_ok`](Self::first_ok) wait for `delay` between starting one alternative and the
+    /// next. A failure cuts the wait short.
+    ///
+    /// With `Duration::MAX`, each alternative starts only when the one before it has failed.
+    ///
+    /// ```
+    /// use errgroup::{Builder, Context};
+    /// use std::time::Duration;
+    ///
+    /// let builder = Builder::new().stagger(Duration::from_secs(3600));
+    /// let answer = builder.first_ok(&Context::background(), ["x", "1", "2"], |_, text| {
+    ///     text.parse::<u8>().map_err(|error| error.to_string())
+    /// });
+    /// assert_eq!(answer, Ok(1)); // "x" failed at once, and "2" never started.
+    /// ```
+    pub fn stagger(mut self, delay: Duration) -> Self {
+        self.map.stagger = delay;
+        self
+    }
+
+    /// Takes the limit out of the builder, as the maps count items rather than tasks. No limit is
+    /// `usize::MAX`. Panics if the limit is 0.
+    #[track_caller]
+    pub(crate) fn take_item_limit(&mut self) -> usize {
+        let limit = self.options.limit.take().unwrap_or(usize::MAX);
+        assert!(limit > 0, "errgroup: a limit of 0 would never start an item");
+        limit
+    }
+}
