@@ -1,13 +1,23 @@
 //! Values from many tasks, delivered to one function.
 
+use std::cell::RefCell;
 use std::{fmt, panic};
 
-use crate::seam::{sync::Mutex, unwind};
+use crate::seam::{
+    sync::{self, Mutex},
+    unwind,
+};
+
+sync::local! {
+    /// The address and size of each gatherer whose function this thread is running.
+    static ENTERED: RefCell<Vec<(usize, usize)>> = const { RefCell::new(Vec::new()) };
+}
 
 /// Passes the values that tasks [report](Self::report) to one function, a call at a time.
 ///
-/// A task reports none, one or many. Each is delivered before `report` returns, so those reported
-/// before an error are kept. The function gets the gatherer's state with each, and both may borrow.
+/// A task may report any number of values. Each is delivered before `report` returns, so values
+/// reported before an error are kept. The function gets the gatherer's state with each value, and
+/// both the function and the state may borrow.
 ///
 /// The tasks of a [`scope`](crate::scope()) borrow the gatherer:
 ///
@@ -23,7 +33,8 @@ use crate::seam::{sync::Mutex, unwind};
 /// assert_eq!(numbers.into_inner(), [1, 2]);
 /// ```
 ///
-/// Those of a [`Group`](crate::Group) share it, and have let go of it by the end of the wait:
+/// The tasks of a [`Group`](crate::Group) share it through an `Arc`, and have dropped their clones
+/// by the time that the wait returns:
 ///
 /// ```
 /// use errgroup::{Gatherer, Group};
@@ -62,11 +73,12 @@ impl<S, F> Gatherer<S, F> {
 
     /// Calls the function with `value` on this thread, once no other call is running.
     ///
-    /// So a slow function slows the tasks down, and one that reports to its own gatherer deadlocks.
+    /// A slow function therefore slows down the tasks that report.
     ///
     /// # Panics
     ///
-    /// If the function does. The gatherer works on, with the state as the function left it.
+    /// If the function does. The gatherer remains usable, with the state as the function left it.
+    /// Also if the function reports to its own gatherer, which would otherwise deadlock.
     ///
     /// # Examples
     ///
@@ -76,18 +88,29 @@ impl<S, F> Gatherer<S, F> {
     /// text.report('k');
     /// assert_eq!(text.into_inner(), "ok");
     /// ```
+    #[track_caller]
     pub fn report<T>(&self, value: T)
     where
         F: FnMut(&mut S, T),
     {
+        // The size tells this gatherer from one that is part of its state.
+        let id = (std::ptr::from_ref(self).addr(), size_of::<Self>());
+        // `try_with` fails only while the thread exits.
+        assert!(
+            ENTERED.try_with(|entered| entered.borrow().contains(&id)).ok() != Some(true),
+            "errgroup: deadlock: a gatherer's function cannot report to its own gatherer; \
+             update the state directly instead"
+        );
+        let _ = ENTERED.try_with(|entered| entered.borrow_mut().push(id));
         let mut inner = self.inner.lock();
         let (state, gather) = &mut *inner;
         let called = unwind::catch(|| gather(state, value));
         drop(inner);
+        let _ = ENTERED.try_with(|entered| entered.borrow_mut().pop());
         called.unwrap_or_else(|payload| panic::resume_unwind(payload));
     }
 
-    /// The state, after every value reported.
+    /// Returns the state, as the function left it after the last value.
     ///
     /// ```
     /// let count = errgroup::Gatherer::new(0, |count, ()| *count += 1);

@@ -24,7 +24,6 @@ fn reading(contents: impl AsRef<[u8]>) -> (NamedTempFile, Command) {
     (file, command)
 }
 
-/// Checks: PIPE-2.
 #[test]
 fn each_number_is_factored_once() {
     watched(|| {
@@ -48,7 +47,6 @@ fn each_number_is_factored_once() {
     });
 }
 
-/// Checks: PIPE-1.
 #[test]
 fn the_program_reports_the_stage_that_failed() {
     watched(|| {
@@ -79,7 +77,6 @@ fn endless(
     pipeline(ctx, workers, source, &|item| visit(1, item).map(|()| item), |item| visit(2, item))
 }
 
-/// Checks: PIPE-1.
 #[test]
 fn any_stage_that_fails_or_panics_ends_an_endless_pipeline() {
     watched(|| {
@@ -101,7 +98,6 @@ fn any_stage_that_fails_or_panics_ends_an_endless_pipeline() {
     });
 }
 
-/// Checks: PIPE-2.
 #[test]
 fn a_pipeline_that_is_cut_short_fails() {
     watched(|| {

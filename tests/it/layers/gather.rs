@@ -1,8 +1,9 @@
 //! `Gatherer`.
 #![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a one-step task on one line")]
 
-use std::sync::Arc;
+
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 
 use errgroup::{Context, Gatherer, Group, scope};
 
@@ -64,5 +65,24 @@ fn a_panic_of_the_function_is_the_reporting_tasks() {
         assert_eq!(panic_message(run), "not two");
         gatherer.report(10);
         assert_eq!(gatherer.into_inner(), 11);
+    });
+}
+
+/// Checks: GATH-4.
+#[test]
+fn reporting_to_the_same_gatherer_from_its_function_panics() {
+    watched(|| {
+        type Add = fn(&mut u8, u8);
+        static SUM: OnceLock<Gatherer<u8, Add>> = OnceLock::new();
+        fn add(sum: &mut u8, n: u8) {
+            match n {
+                // By way of another gatherer, which is allowed in itself.
+                0 => Gatherer::new((), |(), n| SUM.get().unwrap().report(n)).report(1),
+                _ => Gatherer::new(sum, |sum, n| **sum += n).report(n),
+            }
+        }
+        let sum = SUM.get_or_init(|| Gatherer::new(0, add));
+        assert!(panic_message(|| sum.report(0)).starts_with("errgroup: deadlock: a gatherer's"));
+        sum.report(2);
     });
 }

@@ -1,0 +1,106 @@
+//! `map`, `for_each` and `map_all`. The models see one core, so a worker that has finished an item
+//! ends whenever there is a spare one.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use errgroup::{Builder, Context, ContextError, for_each, map};
+use loom::sync::mpsc;
+use loom::thread;
+
+use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
+
+/// Checks: MAP-1.
+#[test]
+fn each_item_runs_once_and_values_keep_their_order() {
+    exhaustive(|| {
+        let runs: [Plain; 2] = Default::default();
+        let values = map(&Context::background(), 2, 0..2, |_, n| {
+            runs[n].add(1);
+            Ok::<_, ContextError>(n)
+        });
+        assert_eq!((values, runs.map(|runs| runs.get())), (Ok(vec![0, 1]), [1, 1]));
+    });
+}
+
+/// Checks: MAP-1, MAP-2.
+#[test]
+fn no_more_items_are_taken_than_the_limit() {
+    bounded(4, || {
+        // Loom runs one thread at a time, so std's atomic counts exactly and orders nothing.
+        let (out, switch) = (AtomicUsize::new(0), loom::sync::atomic::AtomicUsize::new(0));
+        let items = (0..3).inspect(|_| assert!(out.fetch_add(1, Relaxed) < 2));
+        let values = map(&Context::background(), 2, items, |_, n| {
+            switch.fetch_add(1, Relaxed);
+            out.fetch_sub(1, Relaxed);
+            Ok::<_, ContextError>(n)
+        });
+        assert_eq!(values, Ok(vec![0, 1, 2]));
+    });
+}
+
+/// The second item blocks until the third has run, whichever worker ended after the first.
+///
+/// Checks: MAP-3.
+#[test]
+fn a_blocked_item_holds_up_no_other() {
+    exhaustive(|| {
+        let (sender, receiver) = mpsc::channel();
+        let items = [(None, None), (Some(receiver), None), (None, Some(sender))];
+        let result = for_each(&Context::background(), 2, items, |_, (receiver, sender)| {
+            receiver.inspect(|receiver| receiver.recv().unwrap());
+            sender.inspect(|sender| sender.send(()).unwrap());
+            Ok::<_, ContextError>(())
+        });
+        assert_eq!(result, Ok(()));
+    });
+}
+
+/// Checks: MAP-4.
+#[test]
+fn an_error_cancels_the_running_item_and_stops_the_rest() {
+    exhaustive(|| {
+        let result = for_each(&Context::background(), 2, 0.., |ctx, n| match n {
+            0 => ctx.sleep(Duration::MAX).or(Ok(())),
+            1 => Err("boom".to_owned()),
+            _ => panic!("an item was taken after the error"),
+        });
+        assert_eq!(result, Err("boom".into()));
+    });
+}
+
+/// Checks: MAP-4, MAP-7.
+#[test]
+fn a_panic_of_the_iterator_reaches_the_caller() {
+    exhaustive(|| {
+        let items = (0..).inspect(|&n| match n {
+            0 => {}
+            1 => explode(7),
+            _ => panic!("the iterator was called after its panic"),
+        });
+        let run = || for_each(&Context::background(), 2, items, |_, _| Ok::<_, ContextError>(()));
+        assert_eq!(catch_boom(run), Err(7));
+    });
+}
+
+/// Checks: MAP-5.
+#[test]
+fn a_racing_cancel_is_an_error_exactly_if_an_item_is_left() {
+    exhaustive(|| {
+        let ((parent, canceller), runs) = (Context::background().with_cancel(), Plain::default());
+        let cancel = thread::spawn(move || canceller.cancel());
+        let result = for_each(&parent, 1, 0..1, |_, _| Ok(runs.add(1)));
+        assert_eq!(result, if runs.get() == 1 { Ok(()) } else { Err(ContextError::Canceled) });
+        cancel.join().unwrap();
+    });
+}
+
+/// Checks: MAP-9.
+#[test]
+fn map_all_keeps_the_value_beside_the_error() {
+    exhaustive(|| {
+        let f = |ctx: &Context, n| if n == 0 { Err("boom".to_owned()) } else { Ok(ctx.is_done()) };
+        let results = Builder::new().limit(2).map_all(&Context::background(), 0..2, f);
+        assert_eq!(results, (vec![(1, false)], vec![(0, "boom".into())]));
+    });
+}

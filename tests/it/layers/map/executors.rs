@@ -1,0 +1,58 @@
+//! Maps, streams and `first_ok` under each executor, and on a pool that cannot grow.
+
+use std::ops::ControlFlow::Continue;
+use std::thread;
+
+use errgroup::{Context, Executor, PoolConfig};
+
+use super::{EXECUTORS, builder};
+use crate::support::{isolated, watched};
+
+/// Counts the leaves of a tree. Each level uses another call, and a stream nests in its sink too.
+fn leaves(ctx: &Context, executor: Executor, depth: u32) -> Result<u32, String> {
+    let builder = builder().executor(executor).limit(3).window(2);
+    let child = |ctx: &Context, _| leaves(ctx, executor, depth - 1);
+    match depth {
+        0 => Ok(1),
+        _ if depth % 3 == 1 => Ok(builder.map(ctx, 0..4, child)?.into_iter().sum()),
+        _ if depth % 3 == 2 => {
+            let mut sum = 0;
+            builder.stream(ctx, 0..4, child, |count| Ok(Continue(sum += count + child(ctx, 0)?)))?;
+            Ok(sum)
+        }
+        _ => {
+            let last = |ctx: &Context, n| if n == 2 { child(ctx, n) } else { Err("no".into()) };
+            builder.first_ok(ctx, 0..3, last).map_err(|errors| errors.to_string())
+        }
+    }
+}
+
+/// Checks: MAP-10.
+#[test]
+fn nested_calls_finish_under_every_executor_and_ceiling() {
+    isolated(|| {
+        for ceiling in [1, 2, 64] {
+            PoolConfig::new().max_threads(ceiling).install();
+            for executor in EXECUTORS {
+                assert_eq!(leaves(&Context::background(), executor, 4), Ok(4 * 8 * 4));
+            }
+        }
+    });
+}
+
+/// Checks: MAP-10.
+#[test]
+fn items_run_on_the_chosen_executor() {
+    watched(|| {
+        let ctx = Context::background();
+        let builder = || builder().executor(Executor::ThreadPerTask);
+        let id = |_: &Context, ()| Ok(thread::current().id());
+        let mut ids = vec![thread::current().id()];
+        for _ in 0..10 {
+            ids.extend(builder().map(&ctx, [()], id).unwrap());
+            ids.extend(builder().first_ok(&ctx, [()], id));
+            builder().stream(&ctx, [()], id, super::push_to(&mut ids)).unwrap();
+        }
+        assert_eq!(std::collections::HashSet::<_>::from_iter(ids).len(), 31, "a thread was reused");
+    });
+}

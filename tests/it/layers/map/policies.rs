@@ -1,0 +1,64 @@
+//! Maps under the error policies, where the property tests do not reach.
+
+use errgroup::Context;
+
+use super::{builder, push_to};
+use crate::support::{panic_message, watched};
+
+/// Checks: MAP-8, MAP-9.
+#[test]
+fn the_filter_cannot_drop_the_panic_of_the_iterator() {
+    watched(|| {
+        let ctx = Context::background();
+        let lenient = || builder().catch_panics(|panic| panic.message().into()).filter(|_| None);
+        let items = || (0..).inspect(|&n| assert!(n < 2, "iterator"));
+        let f = |_: &Context, n| Ok(n);
+        assert_eq!(lenient().map(&ctx, items(), f), Err("iterator".into()));
+        assert_eq!(lenient().map_all(&ctx, items(), f), (vec![(0, 0), (1, 1)], vec![(2, "iterator".into())]));
+        for builder in [lenient(), lenient().unordered()] {
+            assert_eq!(builder.stream(&ctx, items(), f, push_to(&mut Vec::new())), Err("iterator".into()));
+        }
+    });
+}
+
+/// Checks: MAP-4, MAP-8.
+#[test]
+fn a_panic_that_is_not_caught_stops_a_map_that_keeps_going() {
+    watched(|| {
+        let ctx = Context::background();
+        let f = |_: &Context, n: u64| if n == 5 { panic!("five") } else { Err::<(), _>("no".into()) };
+        let going = || builder().limit(2).keep_going(1);
+        assert_eq!(panic_message(|| going().map_all(&ctx, 0.., f)), "five");
+        assert_eq!(panic_message(|| going().for_each(&ctx, 0.., f)), "five");
+        for builder in [going(), going().unordered()] {
+            assert_eq!(panic_message(|| builder.stream(&ctx, 0.., f, push_to(&mut Vec::new()))), "five");
+        }
+    });
+}
+
+/// Checks: MAP-8.
+#[test]
+fn a_panic_of_the_filter_is_resumed() {
+    watched(|| {
+        let ctx = Context::background();
+        let broken = || builder().catch_panics(|_| "caught".into()).filter(|_| panic!("filter"));
+        let f = |_: &Context, ()| Err::<(), _>("no".into());
+        assert_eq!(panic_message(|| broken().map_all(&ctx, [()], f)), "filter");
+        assert_eq!(panic_message(|| broken().stream(&ctx, [()], f, push_to(&mut Vec::new()))), "filter");
+        assert_eq!(panic_message(|| broken().first_ok(&ctx, [(); 2], f)), "filter");
+    });
+}
+
+/// Checks: MAP-9.
+#[test]
+fn map_all_keeps_what_it_has_when_the_parent_is_cancelled() {
+    watched(|| {
+        let (parent, canceller) = Context::background().with_cancel();
+        let (values, errors) = builder().limit(1).map_all(&parent, 0.., |_, n| {
+            (n == 2).then(|| canceller.cancel());
+            if n == 1 { Err("one".into()) } else { Ok(n * 10) }
+        });
+        assert_eq!(values, [(0, 0), (2, 20)]);
+        assert_eq!(errors, [(1, "one".into()), (3, "context canceled".into())]);
+    });
+}
