@@ -28,7 +28,8 @@ fn the_loser_is_cancelled_and_joined_and_its_value_dropped() {
 #[test]
 fn errors_keep_the_order_of_the_alternatives() {
     exhaustive(|| {
-        let result = first_ok(&Context::background(), ["a", "b"], |_, name| Err::<(), String>(name.into()));
+        let result =
+            first_ok(&Context::background(), ["a", "b"], |_, name| Err::<(), String>(name.into()));
         assert_eq!(result.unwrap_err().as_slice(), ["a", "b"]);
     });
 }
@@ -39,7 +40,8 @@ fn an_alternative_that_a_cancel_keeps_from_starting_is_reported() {
     exhaustive(|| {
         let (parent, canceller) = Context::background().with_cancel();
         let (cancel, ran) = (thread::spawn(move || canceller.cancel()), AtomicUsize::new(0));
-        let result = first_ok(&parent, [()], |_, ()| Err::<(), _>(ran.fetch_add(1, Relaxed).to_string()));
+        let result =
+            first_ok(&parent, [()], |_, ()| Err::<(), _>(ran.fetch_add(1, Relaxed).to_string()));
         let expected = if ran.into_inner() == 1 { "0" } else { "context canceled" };
         assert_eq!(result.unwrap_err().as_slice(), [expected]);
         cancel.join().unwrap();

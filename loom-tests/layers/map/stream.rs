@@ -87,7 +87,8 @@ fn the_errors_that_a_break_causes_are_dropped() {
     for builder in [|| Builder::new(), || Builder::new().unordered()] {
         exhaustive(move || {
             let f = |ctx: &Context, n| if n == 0 { Ok(()) } else { Err(ctx.wait().to_string()) };
-            let result = builder().limit(1).stream(&Context::background(), 0..2, f, |()| Ok(Break(())));
+            let result =
+                builder().limit(1).stream(&Context::background(), 0..2, f, |()| Ok(Break(())));
             assert_eq!(result, Ok(()));
         });
     }
@@ -125,9 +126,11 @@ fn a_failure_ends_an_idle_source_and_is_not_displaced_by_it() {
     for builder in [|| Builder::new(), || Builder::new().unordered()] {
         bounded(2, move || {
             let mut first = Some(());
-            let source = |ctx: &Context| first.take().map(Some).ok_or_else(|| ctx.wait().to_string());
+            let source =
+                |ctx: &Context| first.take().map(Some).ok_or_else(|| ctx.wait().to_string());
             let f = |_: &Context, ()| Err::<(), _>("boom".to_owned());
-            let result = builder().limit(2).stream_from(&Context::background(), source, f, |()| panic!());
+            let result =
+                builder().limit(2).stream_from(&Context::background(), source, f, |()| panic!());
             assert_eq!(result, Err("boom".into()));
         });
     }

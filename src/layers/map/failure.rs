@@ -26,7 +26,11 @@ pub(super) fn screen<E: Send + 'static>(
 }
 
 /// Records a failure to which the policies have been applied already.
-pub(super) fn record<E: Send + 'static>(failure: Failure<E>, origin: &Origin, outcome: &Outcome<E>) {
+pub(super) fn record<E: Send + 'static>(
+    failure: Failure<E>,
+    origin: &Origin,
+    outcome: &Outcome<E>,
+) {
     match failure {
         Failure::Panic(payload) => outcome.record_panic(payload, origin),
         error => rules::report_unfiltered(error, origin, outcome),
@@ -34,7 +38,11 @@ pub(super) fn record<E: Send + 'static>(failure: Failure<E>, origin: &Origin, ou
 }
 
 /// Applies the policies to a failure and records it, as for a task.
-pub(super) fn report<E: Send + 'static>(failure: Failure<E>, origin: &Origin, outcome: &Outcome<E>) {
+pub(super) fn report<E: Send + 'static>(
+    failure: Failure<E>,
+    origin: &Origin,
+    outcome: &Outcome<E>,
+) {
     match failure {
         Failure::Error(error) => outcome.report(Ok(Err(error)), origin),
         Failure::Panic(payload) => outcome.report(Err(payload), origin),

@@ -27,7 +27,16 @@ pub(crate) enum Start {
 impl<T, E> Race<T, E> {
     pub(crate) fn new(limit: usize, stagger: Duration) -> Self {
         let (scheduled, errors) = (Start::Now, Vec::new());
-        Self { limit, stagger, started: 0, running: 0, scheduled, vacancies: 0, winner: None, errors }
+        Self {
+            limit,
+            stagger,
+            started: 0,
+            running: 0,
+            scheduled,
+            vacancies: 0,
+            winner: None,
+            errors,
+        }
     }
 
     /// When the next alternative may start. Once the race is won, none does.

@@ -196,14 +196,15 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
 
         let window = &stream.window;
         let input = Input { source, intake, window, slots: 0, ended: false, item: PhantomData };
-        let workers = Workers::new(input, limit, stream.origin.clone(), |s: &Scope<E>, index, item| {
-            let entry = match item {
-                Ok(item) => attempt(|| f(s.context(), item))
-                    .map_or_else(|failure| stream.on_failure(s, failure, true), Entry::Value),
-                Err(failure) => stream.on_failure(s, failure, false),
-            };
-            window.insert(index, entry);
-        });
+        let workers =
+            Workers::new(input, limit, stream.origin.clone(), |s: &Scope<E>, index, item| {
+                let entry = match item {
+                    Ok(item) => attempt(|| f(s.context(), item))
+                        .map_or_else(|failure| stream.on_failure(s, failure, true), Entry::Value),
+                    Err(failure) => stream.on_failure(s, failure, false),
+                };
+                window.insert(index, entry);
+            });
         let interrupted = self.scope(parent, |s| {
             let mut receiver = window.receiver();
             let spawn = || workers.spawn(s);
@@ -334,7 +335,9 @@ impl<T, E: Send + 'static> Stream<T, E> {
         s.shared.join(false);
         for entry in receiver.into_undelivered() {
             match entry {
-                Entry::Failed(failure) if !sink_stopped || matches!(*failure, Failure::Panic(_)) => {
+                Entry::Failed(failure)
+                    if !sink_stopped || matches!(*failure, Failure::Panic(_)) =>
+                {
                     failure::record(*failure, origin, outcome);
                 }
                 _ => {}

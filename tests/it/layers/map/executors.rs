@@ -17,7 +17,8 @@ fn leaves(ctx: &Context, executor: Executor, depth: u32) -> Result<u32, String> 
         _ if depth % 3 == 1 => Ok(builder.map(ctx, 0..4, child)?.into_iter().sum()),
         _ if depth % 3 == 2 => {
             let mut sum = 0;
-            builder.stream(ctx, 0..4, child, |count| Ok(Continue(sum += count + child(ctx, 0)?)))?;
+            builder
+                .stream(ctx, 0..4, child, |count| Ok(Continue(sum += count + child(ctx, 0)?)))?;
             Ok(sum)
         }
         _ => {

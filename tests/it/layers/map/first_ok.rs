@@ -22,7 +22,10 @@ fn the_first_value_wins_and_the_others_are_cancelled_and_joined() {
             together.wait();
             match n {
                 0 => Err("early".to_owned()),
-                1 => Ok((ctx.wait(), n).1),
+                1 => {
+                    ctx.wait();
+                    Ok(n)
+                }
                 2 => Err(ctx.wait().into()),
                 _ => Ok(n),
             }
@@ -50,7 +53,10 @@ fn a_cancel_ends_the_stagger_and_is_reported_if_an_alternative_is_left() {
     watched(|| {
         for (count, expected) in [(1, &["ran"][..]), (2, &["ran", "context canceled"])] {
             let (parent, canceller) = Context::background().with_cancel();
-            let f = |_: &Context, _| Err::<(), _>((canceller.cancel(), "ran".into()).1);
+            let f = |_: &Context, _| {
+                canceller.cancel();
+                Err::<(), _>("ran".into())
+            };
             let result = builder().stagger(HOUR).first_ok(&parent, 0..count, f);
             assert_eq!(result.unwrap_err().as_slice(), expected);
         }
@@ -82,7 +88,9 @@ fn each_start_waits_for_the_stagger() {
 #[test]
 fn a_failure_cuts_the_stagger_short_and_a_success_starts_no_more() {
     watched(|| {
-        for builder in [builder().stagger(HOUR), builder().stagger(Duration::MAX), builder().limit(1)] {
+        for builder in
+            [builder().stagger(HOUR), builder().stagger(Duration::MAX), builder().limit(1)]
+        {
             let started = Mutex::new(Vec::new());
             let result = builder.first_ok(&Context::background(), 0.., |_, n| {
                 started.lock().unwrap().push(n);
@@ -100,7 +108,10 @@ fn the_limit_is_reached_and_never_passed() {
         let (running, together) = (Gauge::default(), Barrier::new(3));
         let result = builder().limit(3).first_ok(&Context::background(), 0..30, |_, _| {
             let _running = running.count();
-            Err::<(), _>((together.wait(), "no".into()).1)
+            {
+                together.wait();
+                Err::<(), _>("no".into())
+            }
         });
         assert_eq!((result.unwrap_err().as_slice().len(), running.peak.into_inner()), (30, 3));
     });
@@ -130,7 +141,8 @@ fn the_filter_cannot_leave_a_failure_without_an_error() {
     watched(|| {
         let errors = |texts: [&str; 3]| {
             let builder = builder().filter(|error| error.strip_prefix("keep ").map(String::from));
-            let result = builder.first_ok(&Context::background(), texts, |_, text| Err::<(), _>(text.into()));
+            let result = builder
+                .first_ok(&Context::background(), texts, |_, text| Err::<(), _>(text.into()));
             Vec::from_iter(result.unwrap_err())
         };
         assert_eq!(errors(["a", "keep b", "c"]), ["b"]);

@@ -45,4 +45,3 @@ impl Drop for Counted<'_> {
         self.0.now.fetch_sub(1, SeqCst);
     }
 }
-

@@ -14,9 +14,15 @@ fn the_filter_cannot_drop_the_panic_of_the_iterator() {
         let items = || (0..).inspect(|&n| assert!(n < 2, "iterator"));
         let f = |_: &Context, n| Ok(n);
         assert_eq!(lenient().map(&ctx, items(), f), Err("iterator".into()));
-        assert_eq!(lenient().map_all(&ctx, items(), f), (vec![(0, 0), (1, 1)], vec![(2, "iterator".into())]));
+        assert_eq!(
+            lenient().map_all(&ctx, items(), f),
+            (vec![(0, 0), (1, 1)], vec![(2, "iterator".into())])
+        );
         for builder in [lenient(), lenient().unordered()] {
-            assert_eq!(builder.stream(&ctx, items(), f, push_to(&mut Vec::new())), Err("iterator".into()));
+            assert_eq!(
+                builder.stream(&ctx, items(), f, push_to(&mut Vec::new())),
+                Err("iterator".into())
+            );
         }
     });
 }
@@ -26,12 +32,16 @@ fn the_filter_cannot_drop_the_panic_of_the_iterator() {
 fn a_panic_that_is_not_caught_stops_a_map_that_keeps_going() {
     watched(|| {
         let ctx = Context::background();
-        let f = |_: &Context, n: u64| if n == 5 { panic!("five") } else { Err::<(), _>("no".into()) };
+        let f =
+            |_: &Context, n: u64| if n == 5 { panic!("five") } else { Err::<(), _>("no".into()) };
         let going = || builder().limit(2).keep_going(1);
         assert_eq!(panic_message(|| going().map_all(&ctx, 0.., f)), "five");
         assert_eq!(panic_message(|| going().for_each(&ctx, 0.., f)), "five");
         for builder in [going(), going().unordered()] {
-            assert_eq!(panic_message(|| builder.stream(&ctx, 0.., f, push_to(&mut Vec::new()))), "five");
+            assert_eq!(
+                panic_message(|| builder.stream(&ctx, 0.., f, push_to(&mut Vec::new()))),
+                "five"
+            );
         }
     });
 }
@@ -44,7 +54,10 @@ fn a_panic_of_the_filter_is_resumed() {
         let broken = || builder().catch_panics(|_| "caught".into()).filter(|_| panic!("filter"));
         let f = |_: &Context, ()| Err::<(), _>("no".into());
         assert_eq!(panic_message(|| broken().map_all(&ctx, [()], f)), "filter");
-        assert_eq!(panic_message(|| broken().stream(&ctx, [()], f, push_to(&mut Vec::new()))), "filter");
+        assert_eq!(
+            panic_message(|| broken().stream(&ctx, [()], f, push_to(&mut Vec::new()))),
+            "filter"
+        );
         assert_eq!(panic_message(|| broken().first_ok(&ctx, [(); 2], f)), "filter");
     });
 }

@@ -43,9 +43,15 @@ fn cases() -> impl Strategy<Value = Case> {
     ];
     let size = |most: usize| prop_oneof![3 => 1..most, 1 => Just(usize::MAX)];
     let executor = prop::sample::select(&EXECUTORS[..]);
-    (prop::collection::vec(item, 0..40), size(6), size(12), executor, any::<bool>(), size(60)).prop_map(
-        |(items, limit, window, executor, keep_going, wanted)| Case { items, limit, window, executor, keep_going, wanted },
-    )
+    (prop::collection::vec(item, 0..40), size(6), size(12), executor, any::<bool>(), size(60))
+        .prop_map(|(items, limit, window, executor, keep_going, wanted)| Case {
+            items,
+            limit,
+            window,
+            executor,
+            keep_going,
+            wanted,
+        })
 }
 
 impl Case {
@@ -59,7 +65,10 @@ impl Case {
     fn run(&self, index: usize) -> Result<usize, String> {
         match self.items[index] {
             Item::Quick => Ok(index),
-            Item::Slow => Ok((thread::yield_now(), index).1),
+            Item::Slow => {
+                thread::yield_now();
+                Ok(index)
+            }
             Item::Fails => Err(index.to_string()),
             Item::Ignored => Err("ignored".into()),
             Item::Panics => panic::resume_unwind(Box::new(index.to_string())),
@@ -78,7 +87,8 @@ impl Case {
     fn stream(&self, builder: Builder<String>) -> (Result<(), String>, Vec<usize>, usize) {
         let (held, running) = (Gauge::default(), Gauge::default());
         let (mut values, mut taken) = (Vec::new(), 0);
-        let items = (0..self.items.len()).map(|index| (index, held.count())).inspect(|_| taken += 1);
+        let items =
+            (0..self.items.len()).map(|index| (index, held.count())).inspect(|_| taken += 1);
         let result = builder.stream(
             &Context::background(),
             items,
@@ -134,12 +144,16 @@ fn maps_with_options_agree_with_a_loop() {
         let (values, errors) = case.sequential(count);
         let all = case.builder().map_all(&ctx, 0..count, |_, index| case.run(index));
         assert!(all.0.into_iter().eq(values.iter().map(|&index| (index, index))));
-        assert!(all.1.into_iter().eq(errors.iter().map(|text| (text.parse().unwrap(), text.clone()))));
+        assert!(
+            all.1.into_iter().eq(errors.iter().map(|text| (text.parse().unwrap(), text.clone())))
+        );
 
         let mut items = 0..count;
         match case.builder().map(&ctx, &mut items, |_, index| case.run(index)) {
             Ok(mapped) => assert_eq!((mapped, errors), (values, vec![])),
-            Err(error) => assert!(errors.contains(&error) && (items.is_empty() || !case.keep_going)),
+            Err(error) => {
+                assert!(errors.contains(&error) && (items.is_empty() || !case.keep_going))
+            }
         }
     });
 }
@@ -154,14 +168,18 @@ fn first_ok_agrees_with_a_loop() {
     properties::check(300, cases, |(case, items, staggered)| {
         let (case, started) = (Case { items, ..case }, Mutex::new(Vec::new()));
         let (values, errors) = case.sequential(case.items.len());
-        let builder = case.builder().stagger(if staggered { Duration::MAX } else { Duration::ZERO });
+        let builder =
+            case.builder().stagger(if staggered { Duration::MAX } else { Duration::ZERO });
         let result = builder.first_ok(&Context::background(), 0..case.items.len(), |_, index| {
             started.lock().unwrap().push(index);
             case.run(index)
         });
         match result {
             Ok(value) if staggered || case.limit == 1 => {
-                assert_eq!((value, started.into_inner().unwrap()), (values[0], (0..=value).collect()));
+                assert_eq!(
+                    (value, started.into_inner().unwrap()),
+                    (values[0], (0..=value).collect())
+                );
             }
             Ok(value) => assert!(values.contains(&value)),
             Err(all) => assert_eq!((Vec::from_iter(all), values), (errors, vec![])),

@@ -30,9 +30,12 @@ fn values_keep_the_order_of_items_that_end_in_reverse() {
 fn unordered_values_arrive_as_they_are_finished_on_the_calling_thread() {
     watched(|| {
         let (turn, mut values) = (AtomicUsize::new(7), Vec::new());
-        let f = |_: &Context, n| Ok((until(|| turn.load(SeqCst) == n), n));
+        let f = |_: &Context, n| {
+            until(|| turn.load(SeqCst) == n);
+            Ok(n)
+        };
         let caller = Rc::new(thread::current().id());
-        let sink = |((), n)| {
+        let sink = |n| {
             assert_eq!(thread::current().id(), *caller);
             turn.fetch_sub(1, SeqCst);
             Ok(Continue(values.push(n)))
@@ -54,7 +57,10 @@ fn a_slow_item_or_a_slow_sink_lets_the_window_fill_and_no_more() {
             let result = builder.stream(
                 &Context::background(),
                 items,
-                |_, item| Ok(((!slow_sink).then(|| stall(item.0)), item).1),
+                |_, item| {
+                    (!slow_sink).then(|| stall(item.0));
+                    Ok(item)
+                },
                 |(n, _held)| {
                     slow_sink.then(|| stall(n));
                     Ok(if n < 3 * size { Continue(()) } else { Break(()) })
@@ -104,15 +110,23 @@ fn values_reach_the_sink_while_the_input_is_idle() {
             let mut bursts = [300, 1, 1, 9].into_iter().cycle().take(400);
             let mut sender = Some(sender);
             let mut send_burst = || match bursts.next() {
-                Some(size) => (0..size).rev().for_each(|n| sender.as_ref().unwrap().send(n).unwrap()),
+                Some(size) => {
+                    (0..size).rev().for_each(|n| sender.as_ref().unwrap().send(n).unwrap())
+                }
                 None => sender = None,
             };
             send_burst();
             let mut count = 0;
-            let result = stream(&Context::background(), limit, receiver, |_, n| Ok::<_, String>(n), |n| {
-                (n == 0).then(&mut send_burst);
-                Ok(Continue(count += 1))
-            });
+            let result = stream(
+                &Context::background(),
+                limit,
+                receiver,
+                |_, n| Ok::<_, String>(n),
+                |n| {
+                    (n == 0).then(&mut send_burst);
+                    Ok(Continue(count += 1))
+                },
+            );
             assert_eq!((result, count), (Ok(()), 31_100));
         }
     });
@@ -127,13 +141,28 @@ fn everything_before_the_earliest_bad_item_is_delivered_and_nothing_after() {
         let (idle, stopped, mut values) = (Latch::default(), Latch::default(), Vec::new());
         let mut items = 0..4;
         let source = |ctx: &Context| match items.next() {
-            None => Err((idle.open(), ctx.wait(), stopped.open()).1.into()),
+            None => {
+                idle.open();
+                let error = ctx.wait();
+                stopped.open();
+                Err(error.into())
+            }
             item => Ok(item),
         };
         let f = |ctx: &Context, n| match n {
-            0 => Ok((stopped.wait(), ctx.check()?, n).2),
-            1 => Err((stopped.wait(), "one".into()).1),
-            2 => Err((idle.wait(), "two".into()).1),
+            0 => {
+                stopped.wait();
+                ctx.check()?;
+                Ok(n)
+            }
+            1 => {
+                stopped.wait();
+                Err("one".into())
+            }
+            2 => {
+                idle.wait();
+                Err("two".into())
+            }
             _ => Ok(n),
         };
         let result = builder().stream_from(&Context::background(), source, f, push_to(&mut values));
@@ -148,15 +177,36 @@ fn a_panic_or_a_failure_of_the_input_has_its_place_in_the_order() {
         let ctx = Context::background();
         for in_iterator in [false, true] {
             let (reached, mut values) = (Latch::default(), Vec::new());
-            let check = |n: u32| assert!(n != 3 || (reached.open(), false).1, "three");
-            let items = (0..).inspect(|&n| drop(in_iterator.then(|| (assert!(n <= 3), check(n)))));
-            let f = |ctx: &Context, n| Ok((check(n), reached.wait(), ctx.check()?, n).3);
+            let check = |n: u32| {
+                if n == 3 {
+                    reached.open();
+                    panic!("three")
+                }
+            };
+            let items = (0..).inspect(|&n| {
+                if in_iterator {
+                    assert!(n <= 3);
+                    check(n)
+                }
+            });
+            let f = |ctx: &Context, n| {
+                check(n);
+                reached.wait();
+                ctx.check()?;
+                Ok(n)
+            };
             assert_eq!(panic_message(|| stream(&ctx, 4, items, f, push_to(&mut values))), "three");
             assert_eq!(values, [0, 1, 2]);
         }
-        let (mut lines, mut values) = ([Ok(Some(0)), Err("unreadable".into())].into_iter(), Vec::new());
+        let (mut lines, mut values) =
+            ([Ok(Some(0)), Err("unreadable".into())].into_iter(), Vec::new());
         let source = |_: &Context| lines.next().unwrap();
-        let result = builder().filter(|_| None).stream_from(&ctx, source, |_, n| Ok(n), push_to(&mut values));
+        let result = builder().filter(|_| None).stream_from(
+            &ctx,
+            source,
+            |_, n| Ok(n),
+            push_to(&mut values),
+        );
         assert_eq!((result, values), (Err("unreadable".into()), vec![0]));
     });
 }
@@ -168,10 +218,21 @@ fn an_unordered_failure_cancels_even_while_the_sink_is_busy() {
         let (in_sink, cancelled, mut values) = (Latch::default(), Latch::default(), Vec::new());
         let f = |ctx: &Context, n| match n {
             0 => Ok(n),
-            1 => Ok((ctx.wait(), cancelled.open(), n).2),
-            _ => Err((in_sink.wait(), "boom".into()).1),
+            1 => {
+                ctx.wait();
+                cancelled.open();
+                Ok(n)
+            }
+            _ => {
+                in_sink.wait();
+                Err("boom".into())
+            }
         };
-        let sink = |n| Ok(Continue((in_sink.open(), cancelled.wait(), values.push(n)).2));
+        let sink = |n| {
+            in_sink.open();
+            cancelled.wait();
+            Ok(Continue(values.push(n)))
+        };
         let result = builder().limit(2).unordered().stream(&Context::background(), 0.., f, sink);
         assert_eq!((result, values), (Err("boom".into()), vec![0, 1]));
     });
@@ -185,7 +246,10 @@ fn the_sink_can_stop_fail_or_panic_while_items_run_and_the_source_is_idle() {
             let run = |sink: fn() -> _| {
                 let (running, idle, mut items) = (Gauge::default(), Latch::default(), 0..3);
                 let source = |ctx: &Context| match items.next() {
-                    None => Ok((idle.open(), ctx.block_on(future::pending())?).1),
+                    None => {
+                        idle.open();
+                        Ok(ctx.block_on(future::pending())?)
+                    }
                     item => Ok(item),
                 };
                 let f = |ctx: &Context, n| match (running.count(), n) {
@@ -212,7 +276,10 @@ fn a_break_does_not_hide_the_panic_of_a_later_item() {
         let started = Latch::default();
         let f = |ctx: &Context, n| match n {
             0 => Ok::<_, String>(started.wait()),
-            _ => panic!("{}", (started.open(), ctx.wait()).1),
+            _ => {
+                started.open();
+                panic!("{}", ctx.wait())
+            }
         };
         let run = || stream(&Context::background(), 2, 0..2, f, |()| Ok(Break(())));
         assert_eq!(panic_message(run), "context canceled");
@@ -224,11 +291,28 @@ fn a_break_does_not_hide_the_panic_of_a_later_item() {
 fn a_cancel_stops_the_delivery_and_is_an_error() {
     watched(|| {
         for (last, expected) in [(Ok(3), "context canceled"), (Err("last".to_owned()), "last")] {
-            let ((parent, canceller), finished) = (Context::background().with_cancel(), Latch::default());
-            let f = |_: &Context, n| if n < 3 { Ok(n) } else { (finished.open(), last.clone()).1 };
+            let ((parent, canceller), finished) =
+                (Context::background().with_cancel(), Latch::default());
+            let f = |_: &Context, n| {
+                if n < 3 {
+                    Ok(n)
+                } else {
+                    {
+                        finished.open();
+                        last.clone()
+                    }
+                }
+            };
             let mut values = Vec::new();
-            let sink = |n| Ok(Continue((finished.wait(), canceller.cancel(), values.push(n)).2));
-            assert_eq!((stream(&parent, 1, 0..4, f, sink), values), (Err(expected.into()), vec![0]));
+            let sink = |n| {
+                finished.wait();
+                canceller.cancel();
+                Ok(Continue(values.push(n)))
+            };
+            assert_eq!(
+                (stream(&parent, 1, 0..4, f, sink), values),
+                (Err(expected.into()), vec![0])
+            );
         }
     });
 }
@@ -238,7 +322,10 @@ fn a_cancel_stops_the_delivery_and_is_an_error() {
 fn an_iterator_that_a_cancel_ends_is_no_success() {
     watched(|| {
         let (parent, canceller) = Context::background().with_cancel();
-        let items = iter::from_fn(|| (canceller.cancel(), None::<u8>).1);
+        let items = iter::from_fn(|| {
+            canceller.cancel();
+            None::<u8>
+        });
         let result = stream(&parent, 2, items, |_, n| Ok(n), push_to(&mut Vec::new()));
         assert_eq!(result, Err("context canceled".into()));
     });
