@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::{fmt, panic};
 
 use super::node::Node;
-use super::{Cause, ContextError};
+use super::{Cause, Context, ContextError};
 
 /// Cancels the context that [`with_cancel`](crate::Context::with_cancel) made with it.
 ///
@@ -59,6 +59,11 @@ impl Canceller {
 
     pub(crate) fn cancel_because(&self, cause: &Cause) {
         self.0.cancel(cause);
+    }
+
+    /// The context that this cancels, without its values.
+    pub(crate) fn context(&self) -> Context {
+        Context::background().with_node(Some(self.0.clone()))
     }
 
     /// A guard that cancels when it is dropped: Go's `defer cancel()`.

@@ -1,11 +1,17 @@
 //! A group's first error and first panic, and the cancellation that follows them.
 //!
+//! A task that fails calls `report` before it releases its slot. The first error claims the place
+//! `first` under the lock. With the lock released, it is then rendered into a [`Cause`], which
+//! cancels the group's context. Later errors are counted and handed back to be dropped. A panic has
+//! a place of its own and outranks any error. Once no task is active, a wait takes the result out.
+//! A layer can put a [`Policy`] in front of all this, to convert, drop or collect failures.
+//!
 //! Invariants:
 //!
 //! 1. `first` is claimed once, under the lock, and the claim comes before the cancel that it
 //!    causes. So a task that fails on seeing that cancel finds it taken.
-//! 2. `report` returns before its task leaves the gate. So a wait that has seen the gate idle finds
-//!    every claim of the tasks it joined filled.
+//! 2. Only a caller that holds a slot leaves `first` as `Claimed`, and it fills the claim before it
+//!    releases the slot. So a wait that has seen no task active finds no open claim.
 //!
 //! Errors, payloads and the policy are user code: they are rendered, cloned, called and dropped
 //! with the lock released.
@@ -23,24 +29,30 @@ use crate::sync::Mutex;
 /// recorded, as the shutdown of a runtime is no fault.
 pub(crate) const LOST: &str = "dropped by its runtime before it finished";
 
-/// How a task ended badly.
+/// How a task failed.
 pub(crate) enum Failure<E> {
     Error(E),
     Panic(Payload),
 }
 
-/// A layer's say in what a failure does. It passes on what counts to `record` and `record_panic`.
-pub(crate) trait Policy<E>: Any + Send + Sync {
-    fn judge(&self, failure: Failure<E>, origin: &Origin, outcome: &Outcome<E>);
+/// Decides what a failure does, in place of the default.
+pub(crate) trait Policy<E>: Send + Sync {
+    /// Passes on what counts to `record`, `record_if_first` or `record_panic`.
+    fn on_failure(&self, failure: Failure<E>, origin: &Origin, outcome: &Outcome<E>);
+
+    /// Records the error for a refused task, and says whether to cancel. The caller holds no slot.
+    fn on_refusal(&self, error: E, outcome: &Outcome<E>) -> bool;
+
+    fn as_any(&self) -> &dyn Any;
 }
 
 pub(crate) struct Outcome<E>(Mutex<State<E>>);
 
-/// `Cause::lend`, kept as a pointer because only `with_context` knows that `E` can be lent.
-type Lend<E> = fn(E) -> (Cause, Option<Payload>);
+/// `Cause::from_error`, kept as a pointer because only `with_context` knows that `E` has its bounds.
+type IntoCause<E> = fn(E) -> (Cause, Option<Payload>);
 
 struct State<E> {
-    context: Option<(Canceller, Lend<E>)>,
+    context: Option<(Canceller, IntoCause<E>)>,
     policy: Option<Arc<dyn Policy<E>>>,
     first: First<E>,
     /// How many errors came after the first.
@@ -54,8 +66,18 @@ enum First<E> {
     /// Claimed by a task that is rendering its message.
     Claimed,
     /// Behind a lock of its own, because `E` need not be `Sync` and `Clone` is user code.
-    Kept(Arc<Mutex<Option<E>>>),
-    Lent(Cause),
+    Stored {
+        error: Arc<Mutex<Option<E>>>,
+        /// Whether the next error to be recorded takes its place.
+        provisional: bool,
+    },
+    InCause(Cause),
+}
+
+impl<E> First<E> {
+    fn stored(error: E, provisional: bool) -> Self {
+        Self::Stored { error: Arc::new(Mutex::new(Some(error))), provisional }
+    }
 }
 
 impl<E> Outcome<E> {
@@ -69,18 +91,25 @@ impl<E> Outcome<E> {
         E: fmt::Display + Send + Sync + 'static,
     {
         let (ctx, canceller) = parent.with_cancel();
-        self.0.get_mut().context = Some((canceller, Cause::lend));
+        self.0.get_mut().context = Some((canceller, Cause::from_error));
         ctx
     }
 
+    pub(crate) fn canceller(&self) -> Option<Canceller> {
+        self.0.lock().context.as_ref().map(|(canceller, _)| canceller.clone())
+    }
+
     pub(crate) fn cancel(&self) {
-        let context = self.0.lock().context.clone();
-        if let Some((canceller, _)) = context {
-            canceller.cancel();
+        self.cancel_because(&Cause::plain(ContextError::Canceled));
+    }
+
+    fn cancel_because(&self, cause: &Cause) {
+        if let Some(canceller) = self.canceller() {
+            canceller.cancel_because(cause);
         }
     }
 
-    /// Takes note of how a task ended. It never panics.
+    /// Records how a task ended. It never panics.
     #[inline]
     pub(crate) fn report(&self, ended: Result<Result<(), E>, Payload>, origin: &Origin)
     where
@@ -91,12 +120,12 @@ impl<E> Outcome<E> {
             Ok(Err(error)) => Failure::Error(error),
             Err(payload) => Failure::Panic(payload),
         };
-        let judged = unwind::catch(|| match (self.policy(), failure) {
-            (Some(policy), failure) => policy.judge(failure, origin, self),
+        let handled = unwind::catch(|| match (self.policy(), failure) {
+            (Some(policy), failure) => policy.on_failure(failure, origin, self),
             (None, Failure::Error(error)) => drop(self.record(error, true, origin, ())),
             (None, Failure::Panic(payload)) => self.record_panic(payload, origin),
         });
-        if let Err(payload) = judged {
+        if let Err(payload) = handled {
             self.record_panic(payload, origin);
         }
     }
@@ -110,9 +139,15 @@ impl<E> Outcome<E> {
     }
 
     /// The cause that holds the first error.
-    pub(crate) fn lent(&self) -> Option<Cause> {
-        if let First::Lent(cause) = &self.0.lock().first { Some(cause.clone()) } else { None }
+    pub(crate) fn error_cause(&self) -> Option<Cause> {
+        if let First::InCause(cause) = &self.0.lock().first { Some(cause.clone()) } else { None }
     }
+
+    // OLD NAMES
+    pub(crate) fn lent(&self) -> Option<Cause> {
+        self.error_cause()
+    }
+    // END OLD NAMES
 
     pub(crate) fn panicked(&self) -> bool {
         self.0.lock().panic.is_some()
@@ -120,32 +155,61 @@ impl<E> Outcome<E> {
 
     /// Keeps `error` if it is the first, and then cancels if told to. Otherwise hands it back.
     ///
-    /// `turn` is dropped once the error has its place, before any user code runs.
+    /// `guard` is dropped once the error has its place, before any user code runs.
     pub(crate) fn record(
         &self,
         error: E,
         cancel: bool,
         origin: &Origin,
-        turn: impl Sized,
+        guard: impl Sized,
     ) -> Option<E> {
         let mut state = self.0.lock();
-        if !matches!(state.first, First::None) {
+        if !matches!(state.first, First::None | First::Stored { provisional: true, .. }) {
             state.later += 1;
             return Some(error);
         }
-        let Some((canceller, lend)) = state.context.as_ref().filter(|_| cancel).cloned() else {
-            state.first = First::Kept(Arc::new(Mutex::new(Some(error))));
+        let Some((canceller, into_cause)) = state.context.clone().filter(|_| cancel) else {
+            let _provisional = mem::replace(&mut state.first, First::stored(error, false));
+            drop((state, guard));
             return None;
         };
-        state.first = First::Claimed; // Invariant 1.
-        drop((state, turn));
-        let (cause, payload) = lend(error);
-        self.0.lock().first = First::Lent(cause.clone());
+        let _provisional = mem::replace(&mut state.first, First::Claimed); // Invariant 1.
+        drop((state, guard));
+        let (cause, payload) = into_cause(error);
+        self.0.lock().first = First::InCause(cause.clone());
         canceller.cancel_because(&cause);
         if let Some(payload) = payload {
             self.record_panic(payload, origin);
         }
         None
+    }
+
+    /// Keeps `error` if there is none yet, and otherwise drops it uncounted. It cancels nothing.
+    pub(crate) fn record_if_first(&self, error: E, provisional: bool) {
+        let mut state = self.0.lock();
+        if let First::None = state.first {
+            state.first = First::stored(error, provisional);
+        }
+    }
+
+    /// Records that a task was not started because `ctx` is done, so that no wait can return `Ok`.
+    /// Then cancels the group's context with the cause of `ctx`. The caller need hold no slot.
+    pub(crate) fn record_refusal(&self, ctx: &Context)
+    where
+        E: From<ContextError>,
+    {
+        let cause = ctx.cause().expect("the context that refused a task is done");
+        let error = E::from(cause.kind());
+        let cancel = match self.policy() {
+            Some(policy) => policy.on_refusal(error, self),
+            None => {
+                self.record_if_first(error, false);
+                true
+            }
+        };
+        if cancel {
+            self.cancel_because(&cause);
+        }
     }
 
     /// Keeps `payload` if it is the first, and cancels. It never panics.
@@ -174,7 +238,7 @@ impl<E> Outcome<E> {
             State { context: None, policy: None, first: First::None, later: 0, panic: None };
         let state = mem::replace(&mut *self.0.lock(), empty);
         if let Some((canceller, _)) = &state.context {
-            canceller.cancel();
+            canceller.cancel_because(&Cause::AFTER_WAIT);
         }
         state
     }
@@ -193,8 +257,8 @@ impl<E> Outcome<E> {
         match state.first {
             First::None => Ok(()),
             First::Claimed => unreachable!("invariant 2"),
-            First::Kept(error) => Err(error.lock().take().expect("taken once")),
-            First::Lent(cause) => Err(cause.reclaim()),
+            First::Stored { error, .. } => Err(error.lock().take().expect("taken once")),
+            First::InCause(cause) => Err(cause.take_error()),
         }
     }
 
@@ -204,7 +268,7 @@ impl<E> Outcome<E> {
     where
         E: Clone + 'static,
     {
-        self.cancel();
+        self.cancel_because(&Cause::AFTER_WAIT);
         let mut state = self.0.lock();
         if let Some((cause, payload)) = &mut state.panic {
             let panic = (cause.clone(), payload.take());
@@ -213,12 +277,12 @@ impl<E> Outcome<E> {
         }
         let error = match &state.first {
             First::None | First::Claimed => None,
-            First::Kept(error) => {
+            First::Stored { error, .. } => {
                 let error = error.clone();
                 drop(state);
                 error.lock().clone()
             }
-            First::Lent(cause) => {
+            First::InCause(cause) => {
                 let cause = cause.clone();
                 drop(state);
                 cause.inspect(E::clone)

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::cancellation::{Classifier, Predicate};
-use super::rules::{self, Rules};
+use super::rules::{self, Collector, Rules};
 use super::{Errors, Panicked};
 use crate::Executor;
 use crate::seam::{Context, Group, Options, Outcome, sync::Mutex};
@@ -80,8 +80,8 @@ impl<E: Send + 'static> Builder<E> {
     /// The error of a scope's body is not filtered, as dropping it would leave nothing to return.
     /// A panic in the filter is resumed by the wait. A second filter replaces the first.
     ///
-    /// Other failing tasks keep their slots while they wait their turn, so a filter that spawns
-    /// should use `try_go`.
+    /// Other failing tasks keep their slots while they wait for the filter. A filter that starts a
+    /// task should therefore use `try_go`, as `go` could wait for one of those slots for ever.
     ///
     /// ```
     /// let group = errgroup::Builder::new().filter(|code: u16| (code >= 500).then_some(500)).group();
@@ -112,7 +112,7 @@ impl<E: Send + 'static> Builder<E> {
     /// Lets errors cancel nothing, and keeps up to `cap` of them for [`Group::wait_all`], which
     /// counts the rest. The first is always kept. A panic still cancels, unless it is caught.
     ///
-    /// That goes for a scope's body too: call `cancel` on the scope if its tasks should then stop.
+    /// An error from a scope's body cancels nothing either: call `cancel` on the scope if its tasks should then stop.
     ///
     /// ```
     /// let group = errgroup::Builder::new().keep_going(2).group();
@@ -121,7 +121,59 @@ impl<E: Send + 'static> Builder<E> {
     /// assert_eq!((errors.as_slice().len(), errors.omitted()), (2, 3));
     /// ```
     pub fn keep_going(mut self, cap: usize) -> Self {
-        self.rules.later = Some((cap.saturating_sub(1), Mutex::new(Vec::new())));
+        self.rules.collector = Some(Collector::new(cap, false));
+        self
+    }
+
+    /// Lets the first error cancel the context, as it does by default, and still keeps up to `cap`
+    /// errors for [`Group::wait_all`], which counts the rest.
+    ///
+    /// Use it where the first error may be only a symptom. A task's channel closes as the task
+    /// returns, so the receiver's "channel closed" can be recorded before the sender's own error.
+    /// Add [`prefer_failures`](Self::prefer_failures) to leave out the errors of tasks that were
+    /// merely cancelled. This option and [`keep_going`](Self::keep_going) replace each other.
+    ///
+    /// ```
+    /// let builder = errgroup::Builder::new().collect_errors(10);
+    /// let (group, ctx) = builder.group_with_context(&errgroup::Context::background());
+    /// group.go(move || {
+    ///     ctx.wait();
+    ///     Err("flush failed")
+    /// });
+    /// group.go(|| Err("disk full"));
+    /// assert_eq!(group.wait_all().unwrap_err().as_slice(), ["disk full", "flush failed"]);
+    /// ```
+    pub fn collect_errors(mut self, cap: usize) -> Self {
+        self.rules.collector = Some(Collector::new(cap, true));
+        self
+    }
+
+    /// Lets a real error win over one that only reports the end of the group's context.
+    ///
+    /// By default the first error wins, as in Go, so a task's "context canceled" hides a later
+    /// "flush failed". With this option a [cancellation](Context::is_cancellation) is returned only
+    /// if no task fails in another way, and is never listed or counted beside a real error. Pass the
+    /// wait's error to [`Context::is_cancellation`] to tell a clean stop from a failure.
+    ///
+    /// It has no effect on a group that has no context.
+    ///
+    /// ```
+    /// use errgroup::{Builder, Context};
+    ///
+    /// let (parent, canceller) = Context::background().with_cancel();
+    /// canceller.cancel();
+    /// let (group, ctx) = Builder::new().limit(1).prefer_failures().group_with_context(&parent);
+    /// group.go(move || Ok(ctx.check()?));
+    /// group.go(|| anyhow::bail!("flush failed"));
+    /// let error = group.wait().unwrap_err();
+    /// assert_eq!(error.to_string(), "flush failed");
+    /// assert!(!parent.is_cancellation(&error));
+    /// ```
+    pub fn prefer_failures(mut self) -> Self
+    where
+        E: fmt::Display,
+    {
+        self.rules.classifier = Some(self.classifier());
         self
     }
 
@@ -145,6 +197,9 @@ impl<E: Send + 'static> Builder<E> {
         predicate: impl Fn(&E) -> bool + Send + Sync + 'static,
     ) -> Self {
         self.predicate = Some(Arc::new(predicate));
+        if let Some(classifier) = &mut self.rules.classifier {
+            classifier.predicate.clone_from(&self.predicate);
+        }
         self
     }
 
@@ -207,7 +262,8 @@ impl<E> fmt::Debug for Builder<E> {
 impl<E: Send + 'static> Group<E> {
     /// As [`wait`](Self::wait), but returns every error that was kept, and a count of the rest.
     ///
-    /// Only the first is kept, except under [`Builder::keep_going`]. Needs the feature `policy`.
+    /// Only the first is kept, except under [`Builder::keep_going`] and
+    /// [`Builder::collect_errors`]. Needs the feature `policy`.
     ///
     /// # Panics
     ///

@@ -54,7 +54,7 @@ impl Context {
 /// [`Context::is_cancellation`], or the user's predicate in its place.
 pub(crate) struct Classifier<E> {
     builtin: fn(&Context, &E) -> bool,
-    predicate: Option<Predicate<E>>,
+    pub(super) predicate: Option<Predicate<E>>,
 }
 
 pub(crate) type Predicate<E> = Arc<dyn Fn(&E) -> bool + Send + Sync>;

@@ -1,11 +1,14 @@
 //! The error policies, as the core's [`Policy`].
 //!
-//! A failure passes three stages: a panic may become an error, the filter may replace or drop the
-//! error, and the core records it. The rules keep what the core hands back as not the first.
+//! A failure passes four stages. `catch_panics` may turn a panic into an error. The filter may
+//! replace or drop the error. Under `prefer_failures`, a cancellation is recorded provisionally, so
+//! that any real error replaces it. The core records the rest, and hands back each error that is
+//! not the first, which the rules collect up to their cap.
 
 use std::any::Any;
-use std::panic;
+use std::{mem, panic};
 
+use super::cancellation::Classifier;
 use super::{Errors, Panicked};
 use crate::seam::{Failure, Origin, Outcome, Policy, sync::Mutex, unwind};
 
@@ -15,81 +18,148 @@ pub(crate) struct Rules<E> {
     pub(super) convert: Option<Box<dyn Fn(Panicked) -> E + Send + Sync>>,
     /// The lock makes the calls one at a time. The outcome's lock is taken under it.
     pub(super) filter: Option<Mutex<Filter<E>>>,
-    /// Under `keep_going`: how many errors to keep after the first, and those kept.
-    pub(super) later: Option<(usize, Mutex<Vec<E>>)>,
+    /// Set under `prefer_failures`.
+    pub(super) classifier: Option<Classifier<E>>,
+    /// Set under `keep_going` and `collect_errors`.
+    pub(super) collector: Option<Collector<E>>,
+}
+
+/// Keeps the errors after the first.
+pub(super) struct Collector<E> {
+    /// Whether the first error cancels the context.
+    cancels: bool,
+    room: usize,
+    kept: Mutex<Vec<E>>,
+    /// Whether a refused task has been recorded.
+    refused: Mutex<bool>,
+}
+
+impl<E> Collector<E> {
+    /// `cap` counts the first error too.
+    pub(super) fn new(cap: usize, cancels: bool) -> Self {
+        let room = cap.saturating_sub(1);
+        Self { cancels, room, kept: Mutex::new(Vec::new()), refused: Mutex::new(false) }
+    }
+}
+
+/// Errors that nobody asked for. A panic in their `Drop` must not displace the first one.
+impl<E> Drop for Collector<E> {
+    fn drop(&mut self) {
+        self.kept.get_mut().drain(..).for_each(|error| unwind::ignore_panic(|| drop(error)));
+    }
 }
 
 impl<E: Send + 'static> Rules<E> {
-    pub(super) const NONE: Self = Self { convert: None, filter: None, later: None };
+    pub(super) const NONE: Self =
+        Self { convert: None, filter: None, classifier: None, collector: None };
 
     pub(super) fn is_none(&self) -> bool {
-        self.convert.is_none() && self.filter.is_none() && self.later.is_none()
+        matches!(self, Self { convert: None, filter: None, classifier: None, collector: None })
     }
 
     /// Calls `f` with the rules that `outcome` was built with.
     fn of<R>(outcome: &Outcome<E>, f: impl FnOnce(&Self) -> R) -> R {
         let policy = outcome.policy();
-        let rules = policy.as_deref().and_then(|policy| (policy as &dyn Any).downcast_ref());
-        f(rules.unwrap_or(&Self::NONE))
+        f(policy.as_ref().and_then(|policy| policy.as_any().downcast_ref()).unwrap_or(&Self::NONE))
     }
 
-    fn as_error(&self, failure: Failure<E>, origin: &Origin, outcome: &Outcome<E>) -> Option<E> {
+    fn cancels(&self) -> bool {
+        self.collector.as_ref().is_none_or(|collector| collector.cancels)
+    }
+
+    fn convert(&self, failure: Failure<E>, origin: &Origin) -> Failure<E> {
         match (failure, &self.convert) {
-            (Failure::Error(error), _) => Some(error),
             (Failure::Panic(payload), Some(convert)) => {
-                Some(convert(Panicked::new(payload, origin)))
+                unwind::catch(|| convert(Panicked::new(payload, origin)))
+                    .map_or_else(Failure::Panic, Failure::Error)
             }
-            (Failure::Panic(payload), None) => {
-                outcome.record_panic(payload, origin);
-                None
-            }
+            (failure, _) => failure,
         }
     }
 
-    /// Records what the filter leaves of `error`, before the filter's next call. Otherwise an error
-    /// that the filter itself caused, by cancelling, could get in first.
-    fn screen(&self, error: E, origin: &Origin, outcome: &Outcome<E>) {
-        let Some(filter) = &self.filter else {
-            return self.record(error, origin, outcome, ());
-        };
+    /// Passes what the filter leaves of `error` to `then`, with the guard that holds back the
+    /// filter's next call.
+    fn filter<R>(
+        &self,
+        error: E,
+        then: impl FnOnce(Failure<E>, FilterGuard<'_, E>) -> R,
+    ) -> Option<R> {
+        let Some(filter) = &self.filter else { return Some(then(Failure::Error(error), None)) };
         let mut filter = filter.lock();
         match unwind::catch(|| filter(error)) {
-            Ok(Some(error)) => self.record(error, origin, outcome, filter),
-            Ok(None) => {}
+            Ok(kept) => Some(then(Failure::Error(kept?), Some(filter))),
             Err(payload) => {
                 drop(filter);
-                outcome.record_panic(payload, origin);
+                Some(then(Failure::Panic(payload), None))
             }
         }
     }
 
-    fn record(&self, error: E, origin: &Origin, outcome: &Outcome<E>, turn: impl Sized) {
-        let later = outcome.record(error, self.later.is_none(), origin, turn);
-        if let Some((cap, kept)) = &self.later
-            && later.is_some()
-        {
-            let mut kept = kept.lock();
-            if kept.len() < *cap {
+    /// Records `failure` before it drops `guard`. Otherwise an error that the filter itself caused,
+    /// by cancelling, could be recorded first.
+    fn record(
+        &self,
+        failure: Failure<E>,
+        origin: &Origin,
+        outcome: &Outcome<E>,
+        guard: impl Sized,
+    ) {
+        match failure {
+            Failure::Panic(payload) => outcome.record_panic(payload, origin),
+            Failure::Error(error) if self.is_cancellation(&error, outcome) => {
+                drop(guard);
+                outcome.record_if_first(error, true);
+            }
+            Failure::Error(error) => {
+                self.collect(outcome.record(error, self.cancels(), origin, guard));
+            }
+        }
+    }
+
+    fn is_cancellation(&self, error: &E, outcome: &Outcome<E>) -> bool {
+        self.classifier.as_ref().is_some_and(|classifier| {
+            let ctx = outcome.canceller().map(|canceller| canceller.context());
+            ctx.is_some_and(|ctx| classifier.is_cancellation(error, &ctx))
+        })
+    }
+
+    fn collect(&self, later: Option<E>) {
+        if let Some(collector) = self.collector.as_ref().filter(|_| later.is_some()) {
+            let mut kept = collector.kept.lock();
+            if kept.len() < collector.room {
                 kept.extend(later);
             }
         }
     }
 }
 
-/// Errors that nobody asked for. A panic in their `Drop` must not displace the first one.
-impl<E> Drop for Rules<E> {
-    fn drop(&mut self) {
-        if let Some((_, kept)) = &mut self.later {
-            kept.get_mut().drain(..).for_each(|error| unwind::ignore_panic(|| drop(error)));
-        }
-    }
-}
+type FilterGuard<'a, E> = Option<crate::seam::sync::Guard<'a, Filter<E>>>;
 
 impl<E: Send + 'static> Policy<E> for Rules<E> {
-    fn judge(&self, failure: Failure<E>, origin: &Origin, outcome: &Outcome<E>) {
-        if let Some(error) = self.as_error(failure, origin, outcome) {
-            self.screen(error, origin, outcome);
+    fn on_failure(&self, failure: Failure<E>, origin: &Origin, outcome: &Outcome<E>) {
+        match self.convert(failure, origin) {
+            Failure::Panic(payload) => outcome.record_panic(payload, origin),
+            Failure::Error(error) => {
+                self.filter(error, |failure, guard| self.record(failure, origin, outcome, guard));
+            }
         }
+    }
+
+    fn on_refusal(&self, error: E, outcome: &Outcome<E>) -> bool {
+        match &self.collector {
+            // Here the other errors do not imply that tasks were skipped, so one refusal joins them.
+            Some(collector) if !collector.cancels => {
+                if !mem::replace(&mut *collector.refused.lock(), true) {
+                    self.collect(outcome.record(error, false, &Origin::here(None), ()));
+                }
+            }
+            _ => outcome.record_if_first(error, self.classifier.is_some()),
+        }
+        self.cancels()
+    }
+
+    fn as_any(&self) -> &dyn Any {
+        self
     }
 }
 
@@ -99,12 +169,9 @@ pub(crate) fn report_unfiltered<E: Send + 'static>(
     origin: &Origin,
     outcome: &Outcome<E>,
 ) {
-    let judge = |rules: &Rules<E>| {
-        if let Some(error) = rules.as_error(failure, origin, outcome) {
-            rules.record(error, origin, outcome, ());
-        }
-    };
-    if let Err(payload) = unwind::catch(|| Rules::of(outcome, judge)) {
+    let record =
+        |rules: &Rules<E>| rules.record(rules.convert(failure, origin), origin, outcome, ());
+    if let Err(payload) = unwind::catch(|| Rules::of(outcome, record)) {
         outcome.record_panic(payload, origin);
     }
 }
@@ -115,23 +182,12 @@ pub(crate) fn convert<E: Send + 'static>(
     origin: &Origin,
     outcome: &Outcome<E>,
 ) -> Failure<E> {
-    Rules::of(outcome, |rules| match (failure, &rules.convert) {
-        (Failure::Panic(payload), Some(convert)) => {
-            unwind::catch(|| convert(Panicked::new(payload, origin)))
-                .map_or_else(Failure::Panic, Failure::Error)
-        }
-        (failure, _) => failure,
-    })
+    Rules::of(outcome, |rules| rules.convert(failure, origin))
 }
 
 /// Applies the filter, and records nothing. `None` is a dropped error, and a panic is the filter's.
 pub(crate) fn filter<E: Send + 'static>(error: E, outcome: &Outcome<E>) -> Option<Failure<E>> {
-    Rules::of(outcome, |rules| {
-        let Some(filter) = &rules.filter else { return Some(Failure::Error(error)) };
-        let mut filter = filter.lock();
-        unwind::catch(|| filter(error).map(Failure::Error))
-            .unwrap_or_else(|payload| Some(Failure::Panic(payload)))
-    })
+    Rules::of(outcome, |rules| rules.filter(error, |failure, _| failure))
 }
 
 pub(crate) fn has_filter<E: Send + 'static>(outcome: &Outcome<E>) -> bool {
@@ -140,19 +196,18 @@ pub(crate) fn has_filter<E: Send + 'static>(outcome: &Outcome<E>) -> bool {
 
 /// Whether errors cancel nothing.
 pub(crate) fn keeps_going<E: Send + 'static>(outcome: &Outcome<E>) -> bool {
-    Rules::of(outcome, |rules| rules.later.is_some())
+    Rules::of(outcome, |rules| !rules.cancels())
 }
 
 /// Whether the first error cancels, and later ones are kept too.
-pub(crate) fn cancels_and_collects<E: Send + 'static>(_outcome: &Outcome<E>) -> bool {
-    false
+pub(crate) fn cancels_and_collects<E: Send + 'static>(outcome: &Outcome<E>) -> bool {
+    Rules::of(outcome, |rules| rules.collector.is_some() && rules.cancels())
 }
 
 /// As `Outcome::take`, with the later errors too.
 #[track_caller]
 pub(crate) fn take_all<E: Send + 'static>(outcome: &Outcome<E>) -> Result<(), Errors<E>> {
-    let take_kept =
-        |rules: &Rules<E>| rules.later.as_ref().map(|(_, kept)| std::mem::take(&mut *kept.lock()));
+    let take_kept = |rules: &Rules<E>| Some(mem::take(&mut *rules.collector.as_ref()?.kept.lock()));
     let mut kept = Rules::of(outcome, take_kept).unwrap_or_default();
     let omitted = outcome.later_errors() - kept.len();
     match unwind::catch(|| outcome.take()) {
