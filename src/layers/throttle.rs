@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::{error, fmt, future, io};
 
-use crate::seam::{Context, ContextError, Semaphore};
+use crate::seam::{Budget, Context, ContextError, Semaphore};
 
 /// A weighted limit that groups, scopes and async code can share. A clone is the same throttle.
 ///
@@ -63,11 +63,13 @@ impl Throttle {
     /// # Ok::<(), AcquireError>(())
     /// ```
     pub fn acquire(&self, ctx: &Context, weight: usize) -> Result<Permit, AcquireError> {
-        ctx.block_on(self.turn(ctx, weight))?
+        ctx.block_on(self.wait_for_grant(ctx, weight))?
     }
 
-    /// As [`acquire`](Self::acquire), for any executor. It joins the line when first polled, and
-    /// leaves it when dropped.
+    /// As [`acquire`](Self::acquire), for any executor. The request joins the queue when the future
+    /// is first polled, and leaves it when the future is dropped.
+    ///
+    /// With the feature `tokio` it spends tokio's cooperative budget, so a loop of it yields.
     ///
     /// # Panics
     ///
@@ -91,10 +93,11 @@ impl Throttle {
         ctx: &Context,
         weight: usize,
     ) -> Result<Permit, AcquireError> {
-        let (mut turn, mut done) = (pin!(self.turn(ctx, weight)), ctx.done());
+        Budget::spend().await;
+        let (mut grant, mut done) = (pin!(self.wait_for_grant(ctx, weight)), ctx.done());
         future::poll_fn(|cx| {
             ctx.check()?;
-            match turn.as_mut().poll(cx) {
+            match grant.as_mut().poll(cx) {
                 Poll::Pending => Pin::new(&mut done).poll(cx).map(|error| Err(error.into())),
                 ready => ready,
             }
@@ -102,22 +105,22 @@ impl Throttle {
         .await
     }
 
-    /// Waits in line. The caller ends the wait when `ctx` is done.
-    async fn turn(&self, ctx: &Context, weight: usize) -> Result<Permit, AcquireError> {
+    /// Waits for the semaphore to grant `weight`. The caller ends the wait when `ctx` is done.
+    async fn wait_for_grant(&self, ctx: &Context, weight: usize) -> Result<Permit, AcquireError> {
         self.could_fit(weight)?;
-        let mut ticket = self.0.acquire(weight, None);
+        let mut request = self.0.acquire(weight, None);
         future::poll_fn(|cx| {
-            let entered = Pin::new(&mut ticket).poll(cx);
-            if entered.is_pending() {
+            let acquired = Pin::new(&mut request).poll(cx);
+            if acquired.is_pending() {
                 // The waker is listed by now, so a resize either shows here or wakes it.
                 self.could_fit(weight)?;
             }
-            entered.map(Ok::<_, AcquireError>)
+            acquired.map(Ok::<_, AcquireError>)
         })
         .await?
         .expect("nothing closes a throttle");
         let permit = Permit { semaphore: self.0.clone(), weight };
-        // The room may have been made by a holder that gave up because `ctx` is done.
+        // The weight may have been freed by a task that stopped because `ctx` is done.
         ctx.check()?;
         Ok(permit)
     }

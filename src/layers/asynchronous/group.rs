@@ -4,19 +4,26 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::AsyncSpawner;
-use super::task::launch;
+use super::sink::Discard;
+use super::staged::Staged;
+use super::task::Mode;
 use super::tracker::Tracker;
 use crate::layers::policy::{Builder, Errors, rules};
-use crate::seam::{Context, Origin, Outcome, Refused, TasksActive};
+use crate::seam::{Context, ContextError, Options, Outcome, Refused, TasksActive};
+
+/// Why a group's own spawns cannot be refused as closed.
+pub(super) const OPEN: &str = "only a call that consumes the group closes it";
 
 /// Futures that run as tokio tasks and are waited for together: [`Group`](crate::Group) for async
 /// code.
 ///
-/// A task runs on the runtime that is current at its spawn. A failure cancels the group's context
-/// and aborts nothing: a task stops when it looks, as [`Context::run`] does.
+/// A task runs on the runtime that is current at its spawn. A failure cancels the group's context.
+/// That stops the tasks of [`go_cancellable`](Self::go_cancellable). A task of [`go`](Self::go) runs
+/// on, so that it can watch the context and clean up.
 ///
 /// Dropping a group closes it, cancels its context and aborts its tasks, without waiting for them.
-/// It discards an error, and a panic goes no further than the panic hook.
+/// It discards an error, and a panic goes no further than the panic hook. If the drop happens inside
+/// a task of another async group, that task does not end until the aborted futures are gone.
 ///
 /// A task that its runtime drops, as at shutdown, counts as a task that panicked.
 ///
@@ -25,8 +32,8 @@ use crate::seam::{Context, Origin, Outcome, Refused, TasksActive};
 /// use errgroup::{AsyncGroup, Context};
 /// use std::io;
 ///
-/// let (group, ctx) = AsyncGroup::<io::Error>::with_context(&Context::background());
-/// group.go(async move { Err(ctx.done().await.into()) }).await; // Runs until it is cancelled.
+/// let (group, _ctx) = AsyncGroup::<io::Error>::with_context(&Context::background());
+/// group.go_cancellable(std::future::pending()).await; // Dropped when its sibling fails.
 /// group.go(async { Err(io::ErrorKind::NotFound.into()) }).await;
 /// assert_eq!(group.wait().await.unwrap_err().kind(), io::ErrorKind::NotFound);
 /// # }
@@ -34,7 +41,7 @@ use crate::seam::{Context, Origin, Outcome, Refused, TasksActive};
 #[must_use = "dropping an async group aborts its tasks, and discards their error"]
 pub struct AsyncGroup<E> {
     /// Its own spawns go through this.
-    spawner: AsyncSpawner<E>,
+    pub(super) spawner: AsyncSpawner<E>,
     /// Whether drop has nothing left to do.
     closed: bool,
 }
@@ -66,22 +73,28 @@ impl<E: Send + 'static> AsyncGroup<E> {
         Builder::new().async_group_with_context(parent)
     }
 
-    fn from_parts(limit: Option<usize>, outcome: Outcome<E>) -> Self {
-        let tracker = Arc::new(Tracker::new(limit, outcome));
-        Self { spawner: AsyncSpawner { tracker, name: None }, closed: false }
+    /// A group for another layer, which watches the context of `outcome` itself.
+    pub(crate) fn from_parts(options: Options, outcome: Outcome<E>) -> Self {
+        Self::from_tracker(Tracker::new(options, outcome, None))
     }
 
-    /// Waits for a slot, and starts `task`. Those who wait go in order of arrival.
+    fn from_tracker(tracker: Tracker<E>) -> Self {
+        Self { spawner: AsyncSpawner { tracker: Arc::new(tracker), name: None }, closed: false }
+    }
+
+    /// Waits for a slot, and starts `task`. Waiting spawns are admitted in order of arrival.
     ///
-    /// The task runs even after another has failed. [`go_until`](Self::go_until) stops early.
+    /// The task starts, and runs to its end, even after another has failed. See
+    /// [`go_cancellable`](Self::go_cancellable) for a task that stops with the group's context.
+    ///
     /// Dropping the returned future before it is ready drops the task unstarted, and loses no slot.
-    /// Poll it or drop it: one that is set aside keeps the slot it is granted, and holds up a wait.
-    /// It yields now and then even if it need not wait, so that a loop cannot starve its thread.
+    /// Once you have polled it, keep polling it or drop it. Otherwise a slot is reserved for it when
+    /// its turn comes and is never used, and the group's wait does not return.
     ///
     /// # Panics
     ///
-    /// Outside a tokio runtime, or if every slot is held by a task that is waiting in this call:
-    /// see [`AsyncSpawner::try_go`] for recursive work. The task is not run.
+    /// Outside a tokio runtime, or if every slot is held by a task that is waiting on this group:
+    /// see [`AsyncSpawner::go_queued`] for recursive work. The task is not run.
     ///
     /// # Examples
     ///
@@ -99,12 +112,79 @@ impl<E: Send + 'static> AsyncGroup<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        let (tracker, origin) = (self.tracker(), Origin::here(None));
-        async move {
-            let admission = tracker.admit().await;
-            let started = launch(tracker, admission, origin, task);
-            started.expect("only a call that consumes the group closes it");
-        }
+        self.submit(Mode::Plain, Staged::new(task))
+    }
+
+    /// As [`go`](Self::go), but runs `task` only until the group's context is done.
+    ///
+    /// That happens when a sibling fails, on [`cancel`](Self::cancel), and when the parent ends. The
+    /// future is then dropped at its current `.await`, or before its first poll, and the task fails
+    /// with the context's error. So the wait never reports success for work that was cut short. In a
+    /// group without a context, this is the same as `go`.
+    ///
+    /// # Panics
+    ///
+    /// As [`go`](Self::go).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// use errgroup::{AsyncGroup, Context};
+    /// use std::{io, time::Duration};
+    ///
+    /// let deadline = Context::background().with_timeout(Duration::from_millis(1));
+    /// let (group, _ctx) = AsyncGroup::<io::Error>::with_context(&deadline);
+    /// group.go_cancellable(async { Ok(tokio::time::sleep(Duration::from_secs(3600)).await) }).await;
+    /// assert_eq!(group.wait().await.unwrap_err().kind(), io::ErrorKind::TimedOut);
+    /// # }
+    /// ```
+    #[track_caller]
+    pub fn go_cancellable<F>(&self, task: F) -> impl Future<Output = ()>
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+        E: From<ContextError>,
+    {
+        self.submit(Mode::cancellable(), Staged::new(task))
+    }
+
+    #[inline]
+    #[track_caller]
+    fn submit<F>(&self, mode: Mode<E>, task: Staged<F>) -> impl Future<Output = ()>
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+    {
+        let spawn = self.spawner.submit(None, mode, Discard::NEW, task);
+        async { assert!(spawn.await.is_ok(), "{OPEN}") }
+    }
+
+    /// Starts `task` now if a slot is free, and otherwise queues it. It never waits.
+    ///
+    /// Queued tasks and waiting spawns are admitted together, in order of arrival. The wait covers
+    /// queued tasks, and they run even after a failure or a cancel, as those of [`go`](Self::go) do.
+    /// A drop of the group aborts them with the rest. Nothing bounds the queue's length.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime, or if the limit is 0. The task is not run.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let group = errgroup::Builder::new().limit(1).async_group();
+    /// group.go_queued(async { Ok(()) });
+    /// group.go_queued(async { Err("the second ran too") });
+    /// assert_eq!(group.active(), 1);
+    /// assert_eq!(group.wait().await, Err("the second ran too"));
+    /// # }
+    /// ```
+    #[track_caller]
+    pub fn go_queued<F>(&self, task: F)
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+    {
+        self.spawner.enqueue().expect(OPEN).spawn(task);
     }
 
     /// Starts `task` if a slot is free and nobody is waiting for one.
@@ -133,6 +213,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
 
     /// As [`go`](Self::go), but refuses the task once `ctx` is done, even if a slot is free.
     ///
+    /// The group does not record a refusal, so the caller must deal with the task that it gets back.
+    ///
     /// # Panics
     ///
     /// Outside a tokio runtime, or as [`Context::run`]. The task is not run.
@@ -141,14 +223,12 @@ impl<E: Send + 'static> AsyncGroup<E> {
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() {
-    /// let (group, ctx) = errgroup::AsyncGroup::with_context(&errgroup::Context::background());
-    /// for n in 0_u64.. {
-    ///     let task = async move { if n == 9 { Err(n) } else { Ok(()) } };
-    ///     if group.go_until(&ctx, task).await.is_err() {
-    ///         break;
-    ///     }
-    /// }
-    /// assert_eq!(group.wait().await, Err(9));
+    /// use std::time::Duration;
+    ///
+    /// let group = errgroup::Builder::new().limit(0).async_group();
+    /// let soon = errgroup::Context::background().with_timeout(Duration::from_millis(1));
+    /// let refused = group.go_until(&soon, async { Err("ran in place") }).await.unwrap_err();
+    /// assert_eq!(refused.into_task().await, Err("ran in place"));
     /// # }
     /// ```
     #[track_caller]
@@ -220,7 +300,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
         self.tracker().semaphore.active()
     }
 
-    /// Cancels the group's context, if it has one. That is no error in itself, and aborts nothing.
+    /// Cancels the group's context, if it has one. That is no error in itself, and stops only the
+    /// cancellable tasks.
     ///
     /// ```
     /// use errgroup::{AsyncGroup, Context};
@@ -280,7 +361,7 @@ impl<E: Send + 'static> AsyncGroup<E> {
         self.finish(rules::take_all).await
     }
 
-    async fn finish<T>(mut self, take: fn(&Outcome<E>) -> T) -> T {
+    pub(super) async fn finish<T>(mut self, take: fn(&Outcome<E>) -> T) -> T {
         self.tracker().join(true).await;
         self.closed = true;
         self.tracker().finish(take).await
@@ -316,7 +397,7 @@ impl<E: Send + 'static> AsyncGroup<E> {
 }
 
 impl<E> AsyncGroup<E> {
-    fn tracker(&self) -> &Arc<Tracker<E>> {
+    pub(super) fn tracker(&self) -> &Arc<Tracker<E>> {
         &self.spawner.tracker
     }
 }
@@ -353,7 +434,7 @@ impl<E: Send + 'static> Builder<E> {
     /// ```
     pub fn async_group(self) -> AsyncGroup<E> {
         let (options, outcome) = self.into_parts();
-        AsyncGroup::from_parts(options.limit, outcome)
+        AsyncGroup::from_parts(options, outcome)
     }
 
     /// As [`AsyncGroup::with_context`], with these options.
@@ -371,8 +452,10 @@ impl<E: Send + 'static> Builder<E> {
     where
         E: fmt::Display + Sync,
     {
+        let classifier = self.classifier();
         let (options, mut outcome) = self.into_parts();
         let ctx = outcome.derive_context(parent);
-        (AsyncGroup::from_parts(options.limit, outcome), ctx)
+        let tracker = Tracker::new(options, outcome, Some((ctx.without_values(), classifier)));
+        (AsyncGroup::from_tracker(tracker), ctx)
     }
 }

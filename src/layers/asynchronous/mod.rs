@@ -1,9 +1,16 @@
-//! The group for async Rust, on tokio. `docs/async.md` lists what it assumes of tokio.
+//! Groups, maps and contexts for async Rust, on tokio. `docs/async.md` lists what this layer
+//! assumes of tokio.
+//!
+//! A spawn (`spawner`) takes a slot from the group's shared state (`tracker`), and wraps the future
+//! in a task (`task`) that it hands to tokio (`runtime`). The task passes its result to a `sink`.
 
+mod context;
 mod group;
-mod race;
-pub(super) mod runtime;
+pub(crate) mod nested;
+pub(crate) mod runtime;
+mod sink;
 mod spawner;
+mod staged;
 mod task;
 mod token;
 mod tracker;

@@ -1,13 +1,17 @@
-//! Spawning into an async group from elsewhere.
+//! [`AsyncSpawner`], which the group's own spawns go through too.
 //!
-//! No spawn is an `async fn`, as `#[track_caller]` would then miss the place of the call.
+//! No spawn is an `async fn`. `#[track_caller]` would then miss the place of the call, and the task's
+//! future could not be [staged](super::staged) before the first poll.
 
 use std::fmt;
 use std::sync::Arc;
+use std::task::{Poll, Waker};
 
-use super::task::launch;
+use super::sink::{Discard, Sink};
+use super::staged::{Refusable, Staged};
+use super::task::{Header, Mode};
 use super::tracker::Tracker;
-use crate::seam::{Context, Origin, Refused};
+use crate::seam::{Context, ContextError, Inherited, Origin, Reason, Refused, Request};
 
 /// Starts tasks in an [`AsyncGroup`](crate::AsyncGroup) from its own tasks or from others.
 ///
@@ -33,8 +37,9 @@ pub struct AsyncSpawner<E> {
 impl<E: Send + 'static> AsyncSpawner<E> {
     /// As [`AsyncGroup::go`](crate::AsyncGroup::go), but refuses the task if the group closes first.
     ///
-    /// In one of the group's own tasks, bound the wait with [`go_until`](Self::go_until). This call
-    /// cannot see a timeout or a `select!` around it, and takes the task to be stuck until admitted.
+    /// In one of the group's own tasks, prefer [`go_queued`](Self::go_queued), or bound the wait with
+    /// [`go_until`](Self::go_until). The deadlock check cannot see a timeout or a `select!` around
+    /// this call, so it counts the calling task as blocked until the new one is admitted.
     ///
     /// # Panics
     ///
@@ -56,53 +61,99 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        let origin = Origin::here(self.name.clone());
-        async move {
-            let admission = self.tracker.admit().await;
-            launch(&self.tracker, admission, origin, task)
+        Refusable { spawn: self.submit(None, Mode::Plain, Discard::NEW, Staged::new(task)) }
+    }
+
+    /// As [`AsyncGroup::go_cancellable`](crate::AsyncGroup::go_cancellable), but refuses the task if
+    /// the group closes first.
+    ///
+    /// # Panics
+    ///
+    /// As [`AsyncGroup::go`](crate::AsyncGroup::go).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// use errgroup::{AsyncGroup, Context, ContextError};
+    ///
+    /// let (group, _ctx) = AsyncGroup::with_context(&Context::background());
+    /// group.spawner().go_cancellable(std::future::pending()).await.unwrap();
+    /// group.cancel();
+    /// assert_eq!(group.wait().await, Err(ContextError::Canceled));
+    /// # }
+    /// ```
+    #[track_caller]
+    pub fn go_cancellable<F>(&self, task: F) -> impl Future<Output = Result<(), Refused<F>>>
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+        E: From<ContextError>,
+    {
+        Refusable { spawn: self.submit(None, Mode::cancellable(), Discard::NEW, Staged::new(task)) }
+    }
+
+    /// As [`AsyncGroup::go_queued`](crate::AsyncGroup::go_queued), but refuses the task if the group
+    /// is closed. This is the spawn for recursive work under a limit, as it cannot deadlock.
+    ///
+    /// # Panics
+    ///
+    /// As [`AsyncGroup::go_queued`](crate::AsyncGroup::go_queued).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// use errgroup::{AsyncSpawner, Builder};
+    ///
+    /// fn visit(spawner: AsyncSpawner<String>, depth: u32) -> impl Future<Output = Result<(), String>> + Send {
+    ///     async move {
+    ///         for _ in 0..depth {
+    ///             let child = Box::pin(visit(spawner.clone(), depth - 1));
+    ///             spawner.go_queued(child).map_err(|refused| refused.to_string())?;
+    ///         }
+    ///         Ok(())
+    ///     }
+    /// }
+    ///
+    /// let group = Builder::new().limit(2).async_group();
+    /// group.go_queued(visit(group.spawner(), 4));
+    /// assert_eq!(group.wait().await, Ok(()));
+    /// # }
+    /// ```
+    #[track_caller]
+    pub fn go_queued<F>(&self, task: F) -> Result<(), Refused<F>>
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+    {
+        match self.enqueue() {
+            Ok(header) => header.spawn(task),
+            Err(reason) => return refuse(reason, task),
         }
+        Ok(())
     }
 
     /// As [`AsyncGroup::try_go`](crate::AsyncGroup::try_go), but refuses the task if the group is
     /// closed.
     ///
-    /// Recursive work under a limit cannot deadlock if it awaits refused tasks in place:
-    ///
-    /// ```
-    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
-    /// use errgroup::{AsyncGroup, AsyncSpawner};
-    /// use std::pin::Pin;
-    ///
-    /// type Visit = Pin<Box<dyn Future<Output = Result<(), String>> + Send>>;
-    ///
-    /// fn visit(spawner: AsyncSpawner<String>, depth: u32) -> Visit {
-    ///     Box::pin(async move {
-    ///         for _ in 0..depth {
-    ///             if let Err(refused) = spawner.try_go(visit(spawner.clone(), depth - 1)) {
-    ///                 refused.into_task().await?;
-    ///             }
-    ///         }
-    ///         Ok(())
-    ///     })
-    /// }
-    ///
-    /// let group = AsyncGroup::new();
-    /// group.set_limit(2);
-    /// group.go(visit(group.spawner(), 4)).await;
-    /// group.wait().await.unwrap();
-    /// # }
-    /// ```
-    ///
     /// # Panics
     ///
     /// As [`AsyncGroup::try_go`](crate::AsyncGroup::try_go).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let group = errgroup::Builder::new().limit(0).async_group();
+    /// let refused = group.spawner().try_go(async { Err("ran in place") }).unwrap_err();
+    /// assert_eq!(refused.into_task().await, Err("ran in place"));
+    /// # }
+    /// ```
     #[track_caller]
     pub fn try_go<F>(&self, task: F) -> Result<(), Refused<F>>
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        let admission = self.tracker.semaphore.try_acquire(1);
-        launch(&self.tracker, admission, Origin::here(self.name.clone()), task)
+        self.start(Origin::here(self.name.clone()), task)
     }
 
     /// As [`AsyncGroup::go_until`](crate::AsyncGroup::go_until), but refuses the task if the group
@@ -132,14 +183,24 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        let origin = Origin::here(self.name.clone());
-        async move {
-            let admission = self.tracker.admit_until(ctx).await;
-            launch(&self.tracker, admission, origin, task)
-        }
+        Refusable { spawn: self.submit(Some(ctx), Mode::Plain, Discard::NEW, Staged::new(task)) }
     }
 
-    /// A spawner whose tasks go by `name` in reports of panics and leaks.
+    /// Cancels the group's context, if it has one, as [`AsyncGroup::cancel`](crate::AsyncGroup::cancel)
+    /// does. A task can use it to stop its siblings without failing.
+    ///
+    /// ```
+    /// use errgroup::{AsyncGroup, Context};
+    ///
+    /// let (group, ctx) = AsyncGroup::<String>::with_context(&Context::background());
+    /// group.spawner().cancel();
+    /// assert!(ctx.is_done());
+    /// ```
+    pub fn cancel(&self) {
+        self.tracker.outcome.cancel();
+    }
+
+    /// A spawner that gives its tasks `name`, which appears in reports of panics, leaks and shutdowns.
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() {
@@ -152,6 +213,103 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     pub fn named(&self, name: impl Into<Arc<str>>) -> Self {
         Self { tracker: self.tracker.clone(), name: Some(name.into()) }
     }
+}
+
+impl<E: Send + 'static> AsyncSpawner<E> {
+    /// Waits for a slot, or until `until` is done, and starts the task.
+    #[inline]
+    #[track_caller]
+    pub(super) fn submit<F, S: Sink<Error = E>>(
+        &self,
+        until: Option<&Context>,
+        mode: Mode<E>,
+        sink: S,
+        task: Staged<F>,
+    ) -> impl Future<Output = Result<(), (Reason, Staged<F>)>>
+    where
+        F: Future<Output = Result<S::Value, E>> + Send + 'static,
+    {
+        let (tracker, origin) = (&self.tracker, Origin::here(self.name.clone()));
+        async move {
+            let admitted = match until {
+                Some(ctx) => tracker.admit_until(ctx).await,
+                None => tracker.admit().await,
+            };
+            if let Err(reason) = admitted {
+                return Err((reason, task));
+            }
+            Header::new(tracker, tracker.inherit(origin), mode, sink).spawn_staged(task);
+            Ok(())
+        }
+    }
+
+    /// Takes a slot, or else a place in the queue for one.
+    #[track_caller]
+    pub(super) fn enqueue(&self) -> Result<Header<Discard<E>>, Reason> {
+        let (tracker, mut request) = (&self.tracker, Request::queued());
+        // The task registers its own waker in its first poll.
+        let mode = match tracker.semaphore.poll_acquire(&mut request, Waker::noop()) {
+            Poll::Ready(Ok(())) => Mode::Plain,
+            Poll::Pending => Mode::Queued(request),
+            Poll::Ready(Err(Reason::Full)) => {
+                panic!("errgroup: a limit of 0 would never start a queued task")
+            }
+            Poll::Ready(Err(reason)) => return Err(reason),
+        };
+        let inherited = tracker.inherit(Origin::here(self.name.clone()));
+        Ok(Header::new(tracker, inherited, mode, Discard::NEW))
+    }
+
+    /// As `try_go`, for a task that was asked for at `origin`.
+    #[inline]
+    #[track_caller]
+    pub(crate) fn start<F>(&self, origin: Origin, task: F) -> Result<(), Refused<F>>
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+    {
+        let tracker = &self.tracker;
+        match tracker.semaphore.try_acquire(1) {
+            Ok(()) => {
+                Header::new(tracker, tracker.inherit(origin), Mode::Plain, Discard::NEW)
+                    .spawn(task);
+            }
+            Err(reason) => return refuse(reason, task),
+        }
+        Ok(())
+    }
+
+    /// As `start`, with inherited state that was captured earlier.
+    #[allow(dead_code)]
+    #[track_caller]
+    pub(crate) fn start_with<F>(
+        &self,
+        origin: Origin,
+        inherited: Inherited,
+        task: F,
+    ) -> Result<(), Refused<F>>
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+    {
+        let tracker = &self.tracker;
+        match tracker.semaphore.try_acquire(1) {
+            Ok(()) => {
+                Header::new(tracker, (origin, inherited), Mode::Plain, Discard::NEW).spawn(task)
+            }
+            Err(reason) => return refuse(reason, task),
+        }
+        Ok(())
+    }
+
+    /// Closes the group, cancels its context and aborts its tasks.
+    #[allow(dead_code)]
+    pub(crate) fn abort(&self) {
+        self.tracker.abort();
+    }
+}
+
+/// A function of its own, so that a debug build has no room for a second future in the caller's frame.
+fn refuse<F>(reason: Reason, task: F) -> Result<(), Refused<F>> {
+    Err(Refused::new(reason, task))
 }
 
 impl<E> Clone for AsyncSpawner<E> {

@@ -1,120 +1,331 @@
-//! An admitted future's way through the runtime: polled, dropped, reported, released.
+//! The wrapper that takes a future through the runtime as a task of a group.
 //!
-//! A task holds its slot from `launch` until `end`, which runs once: when the future finishes, when
-//! the group is found aborted, or else when the runtime drops the task. So no path loses a slot.
+//! A task goes through these steps, of which most tasks need only 2 and 5:
 //!
-//! The group keeps no list of tasks. One that has to wait watches `Tracker::aborted`, like any
-//! other context, and one that finishes in its first poll registers nowhere.
+//! 1. A queued task waits for its slot.
+//! 2. Its future is polled until it finishes or the task is stopped, and is then dropped. The result
+//!    goes to the task's [`Sink`].
+//! 3. If that result is a failure and another task is in the group's filter, it first waits its turn.
+//! 4. It waits for the tasks of any group that it has dropped (see [`nested`](super::nested)).
+//! 5. It releases its slot.
+//!
+//! If the runtime drops the task instead, `Drop` takes the remaining steps without waiting. So every
+//! path reports once and releases once.
+//!
+//! The group keeps no list of its tasks. A task that is pending registers with the context that would
+//! stop it, and one that finishes in its first poll registers nowhere.
 
 use std::pin::Pin;
 use std::ptr;
 use std::sync::Arc;
-use std::task::{self, Poll};
+use std::task::{self, Poll, ready};
 
 use pin_project_lite::pin_project;
 
+use super::nested::Nested;
 use super::runtime;
+use super::sink::{self, Sink};
+use super::staged::{Staged, is_large};
 use super::tracker::Tracker;
 use crate::seam::{
-    Done, Inherited, Origin, Reason, Refused,
+    ContextError, Done, Failure, Inherited, Origin, Request, TaskId,
     unwind::{self, Payload},
 };
 
-/// Spawns `future` if it has been admitted, and otherwise hands it back.
-#[inline]
-#[track_caller]
-pub(super) fn launch<F, E>(
-    tracker: &Arc<Tracker<E>>,
-    admission: Result<(), Reason>,
-    origin: Origin,
-    future: F,
-) -> Result<(), Refused<F>>
-where
-    F: Future<Output = Result<(), E>> + Send + 'static,
-    E: Send + 'static,
-{
-    if let Err(reason) = admission {
-        return Err(Refused::new(reason, future));
+/// When a task's future is polled.
+pub(super) enum Mode<E> {
+    /// Until it finishes.
+    Plain,
+    /// As `Plain`, once this request for a slot has been granted.
+    Queued(Request),
+    /// Until the group's context is done. The function makes the error that the task then fails with.
+    /// Without one, the task is skipped.
+    Cancellable(Option<fn(ContextError) -> E>),
+}
+
+impl<E: From<ContextError>> Mode<E> {
+    pub(super) fn cancellable() -> Self {
+        Self::Cancellable(Some(E::from))
     }
-    let inherited = Inherited::capture(&origin, false);
-    let slot = Slot { tracker: tracker.clone(), origin, inherited, abort: None };
-    runtime::spawn(Task { future: Some(future), slot: Some(slot) });
-    Ok(())
+}
+
+/// How a task's future ended.
+enum End<T, E> {
+    Finished(Result<T, Failure<E>>),
+    /// The group stopped it.
+    Stopped,
+    /// Its runtime dropped it.
+    Lost,
+}
+
+/// A task without its future. It owns a slot of the group, or a queued request for one.
+pub(super) struct Header<S: Sink> {
+    tracker: Arc<Tracker<S::Error>>,
+    origin: Origin,
+    inherited: Inherited,
+    mode: Mode<S::Error>,
+    sink: Option<S>,
+    /// Polled once, as any waker of a task wakes it for as long as it lives.
+    stop: Option<Done>,
+    waiting_for_filter: Option<Box<(Request, Failures<S::Error>)>>,
+    nested: Nested,
+}
+
+/// A task's failure, and the panic of its future's `Drop` if that came on top.
+type Failures<E> = (Failure<E>, Option<Payload>);
+
+impl<S: Sink> Header<S> {
+    #[inline]
+    pub(super) fn new(
+        tracker: &Arc<Tracker<S::Error>>,
+        (origin, inherited): (Origin, Inherited),
+        mode: Mode<S::Error>,
+        sink: S,
+    ) -> Self {
+        let (tracker, sink, nested) = (tracker.clone(), Some(sink), Nested::default());
+        Self {
+            tracker,
+            origin,
+            inherited,
+            mode,
+            sink,
+            stop: None,
+            waiting_for_filter: None,
+            nested,
+        }
+    }
+
+    /// Hands the task to the current runtime. Without one, the task is lost and this panics.
+    #[inline]
+    #[track_caller]
+    pub(super) fn spawn<F>(self, future: F)
+    where
+        F: Future<Output = Result<S::Value, S::Error>> + Send + 'static,
+    {
+        if const { is_large::<F>() } {
+            self.spawn_in_place(Box::pin(future));
+        } else {
+            self.spawn_in_place(future);
+        }
+    }
+
+    /// As `spawn`.
+    #[inline]
+    #[track_caller]
+    pub(super) fn spawn_staged<F>(self, future: Staged<F>)
+    where
+        F: Future<Output = Result<S::Value, S::Error>> + Send + 'static,
+    {
+        match future {
+            Staged::Large(boxed) if const { is_large::<F>() } => {
+                self.spawn_in_place(Box::into_pin(boxed));
+            }
+            Staged::Small(boxed) if const { !is_large::<F>() } => self.spawn_unboxed(boxed),
+            _ => unreachable!("the future's size decides how it is staged"),
+        }
+    }
+
+    #[inline]
+    #[track_caller]
+    fn spawn_unboxed<F>(self, boxed: Box<Option<F>>)
+    where
+        F: Future<Output = Result<S::Value, S::Error>> + Send + 'static,
+    {
+        self.spawn_in_place(Staged::unbox(boxed));
+    }
+
+    #[inline]
+    #[track_caller]
+    fn spawn_in_place<F>(self, future: F)
+    where
+        F: Future<Output = Result<S::Value, S::Error>> + Send + 'static,
+    {
+        runtime::spawn(Task { future: Some(future), header: Some(self) });
+    }
+
+    fn id(&self) -> TaskId {
+        ptr::from_ref(self).addr()
+    }
+
+    /// Runs `f`, which calls the user's code, as a part of this task.
+    #[inline]
+    fn enter<T>(&mut self, f: impl FnOnce(&Origin, &Tracker<S::Error>) -> T) -> Result<T, Payload> {
+        let (id, Self { tracker, origin, inherited, nested, .. }) = (self.id(), self);
+        let f = || inherited.enter(|| f(origin, tracker));
+        tracker.as_task(id, || nested.enter(|| unwind::catch(f)))
+    }
+
+    /// Steps 1 and 2, up to the drop of the future.
+    #[inline]
+    fn poll_future(
+        &mut self,
+        future: Pin<&mut impl Future<Output = Result<S::Value, S::Error>>>,
+        cx: &mut task::Context<'_>,
+    ) -> Poll<End<S::Value, S::Error>> {
+        if let Some(end) = self.check_stop() {
+            return Poll::Ready(end);
+        }
+        if self.poll_admitted(cx).is_ready() {
+            match self.enter(|_, _| future.poll(cx)) {
+                Ok(Poll::Pending) => {}
+                Ok(Poll::Ready(result)) => {
+                    return Poll::Ready(End::Finished(result.map_err(Failure::Error)));
+                }
+                Err(payload) => return Poll::Ready(End::Finished(Err(Failure::Panic(payload)))),
+            }
+        }
+        if self.stop.is_some() {
+            return Poll::Pending; // A stop since the check above has woken the task.
+        }
+        // An abort cancels the group's context first, so one registration is enough.
+        let signal = match (&self.mode, self.tracker.context()) {
+            (Mode::Cancellable(_), Some(ctx)) => ctx,
+            _ => &self.tracker.aborted,
+        };
+        let stop = Pin::new(self.stop.insert(signal.done()));
+        // It panics if the context has a deadline and the OS refuses the timer a thread.
+        match unwind::catch(|| stop.poll(cx)) {
+            Ok(stopped) => stopped.map(|_| self.check_stop().expect("the signal is done")),
+            Err(payload) => Poll::Ready(End::Finished(Err(Failure::Panic(payload)))),
+        }
+    }
+
+    /// How the task ends, if its future must not be polled again.
+    #[inline]
+    fn check_stop(&self) -> Option<End<S::Value, S::Error>> {
+        if self.tracker.aborted.is_done() {
+            return Some(End::Stopped);
+        }
+        let Mode::Cancellable(convert) = self.mode else { return None };
+        let reason = self.tracker.context()?.check().err()?;
+        Some(convert.map_or(End::Stopped, |convert| {
+            let converted = unwind::catch(|| convert(reason));
+            End::Finished(Err(converted.map_or_else(Failure::Panic, Failure::Error)))
+        }))
+    }
+
+    #[inline]
+    fn poll_admitted(&mut self, cx: &mut task::Context<'_>) -> Poll<()> {
+        if let Mode::Queued(request) = &mut self.mode {
+            let admitted = ready!(self.tracker.semaphore.poll_acquire(request, cx.waker()));
+            admitted.expect("a queued request survives the close");
+            self.mode = Mode::Plain;
+        }
+        Poll::Ready(())
+    }
+
+    /// The rest of step 2: drops the future, and delivers the result or starts step 3.
+    #[inline]
+    fn finish<F>(&mut self, mut future: Pin<&mut Option<F>>, end: End<S::Value, S::Error>) {
+        self.stop = None;
+        let drop_panic = self.enter(|_, _| future.set(None)).err();
+        let lost = matches!(end, End::Lost) && !self.tracker.aborted.is_done();
+        let failures = match (end, drop_panic) {
+            (End::Finished(Err(failure)), drop_panic) => (failure, drop_panic),
+            // A `Discard` runs none of the user's code, so most tasks need not be entered again.
+            (End::Finished(Ok(_)), None) if S::DISCARDS => return,
+            (End::Finished(Ok(value)), None) => {
+                return self.deliver(|sink, _, _| sink.succeed(value));
+            }
+            (end, Some(payload)) => {
+                unwind::ignore_panic(|| drop(end));
+                (Failure::Panic(payload), None)
+            }
+            (_, None) if lost => (self.tracker.note_loss(), None),
+            (_, None) => return self.deliver(|sink, _, _| sink.skip()),
+        };
+        if self.tracker.has_filter {
+            self.waiting_for_filter = Some(Box::new((Request::new(1, None), failures)));
+        } else {
+            self.fail(failures);
+        }
+    }
+
+    /// Step 3. The turn spares an executor thread from blocking on the filter's lock.
+    #[inline]
+    fn poll_filter(&mut self, cx: &mut task::Context<'_>) -> Poll<()> {
+        if let Some(waiting) = &mut self.waiting_for_filter {
+            let turn = ready!(self.tracker.filter_turn.poll_acquire(&mut waiting.0, cx.waker()));
+            turn.expect("it is never closed");
+            self.flush_failures();
+            self.tracker.filter_turn.release(1);
+        }
+        Poll::Ready(())
+    }
+
+    /// Delivers the failures that wait for the filter, with or without the turn.
+    fn flush_failures(&mut self) {
+        if let Some(waiting) = self.waiting_for_filter.take() {
+            let (mut request, failures) = *waiting;
+            self.tracker.filter_turn.cancel(&mut request);
+            self.fail(failures);
+        }
+    }
+
+    #[cold]
+    fn fail(&mut self, (failure, drop_panic): Failures<S::Error>) {
+        self.deliver(|sink, origin, tracker| {
+            sink::fail(sink, failure, drop_panic, origin, tracker)
+        });
+    }
+
+    /// Calls the sink, which may drop a value or an error.
+    #[inline]
+    fn deliver(&mut self, call: impl FnOnce(S, &Origin, &Tracker<S::Error>)) {
+        let sink = self.sink.take().expect("a task has one result");
+        if let Err(payload) = self.enter(|origin, tracker| call(sink, origin, tracker)) {
+            self.tracker.outcome.record_panic(payload, &self.origin);
+        }
+    }
+
+    /// Step 5.
+    #[inline]
+    fn release(self) {
+        let Self { tracker, origin, inherited, mode, .. } = self;
+        tracker.note_if_aborted(origin);
+        #[allow(clippy::drop_non_drop, reason = "it is empty without the features that use it")]
+        drop(inherited);
+        match mode {
+            Mode::Queued(mut request) => tracker.semaphore.cancel(&mut request),
+            Mode::Plain | Mode::Cancellable(_) => tracker.semaphore.release(1),
+        }
+    }
 }
 
 pin_project! {
     // Not an `async` block, which would hold room for the future twice.
-    struct Task<F, E: 'static> {
+    struct Task<F, S: Sink> {
         #[pin]
         future: Option<F>,
-        slot: Option<Slot<E>>,
+        header: Option<Header<S>>,
     }
 
-    impl<F, E: 'static> PinnedDrop for Task<F, E> {
+    impl<F, S: Sink> PinnedDrop for Task<F, S> {
         fn drop(this: Pin<&mut Self>) {
-            this.end(None);
+            let this = this.project();
+            let Some(header) = this.header else { return };
+            if this.future.is_some() {
+                header.finish(this.future, End::Lost);
+            }
+            header.flush_failures();
+            this.header.take().expect("it was there above").release();
         }
     }
 }
 
-/// What a task has while it is active.
-struct Slot<E> {
-    tracker: Arc<Tracker<E>>,
-    origin: Origin,
-    inherited: Inherited,
-    /// Polled once, as any waker of a task wakes it for as long as it lives.
-    abort: Option<Done>,
-}
-
-impl<F, E: 'static> Task<F, E> {
-    /// Drops the future, reports how it ended (`None` if it did not), and releases the slot.
-    #[inline]
-    fn end(self: Pin<&mut Self>, ended: Option<Result<Result<(), E>, Payload>>) {
-        let mut this = self.project();
-        let Some(Slot { tracker, origin, inherited, abort }) = this.slot.take() else {
-            return;
-        };
-        drop(abort);
-        inherited.enter(|| {
-            let dropped = unwind::catch(|| this.future.set(None));
-            match ended {
-                Some(ended) => tracker.outcome.report(ended, &origin),
-                None if dropped.is_ok() => tracker.report_dropped(&origin),
-                None => {}
-            }
-            tracker.outcome.report(dropped.map(Ok), &origin);
-        });
-        #[allow(clippy::drop_non_drop, reason = "it is empty without `leak` and `tracing`")]
-        drop(inherited);
-        tracker.semaphore.release(1);
-    }
-}
-
-impl<F: Future<Output = Result<(), E>>, E: 'static> Future for Task<F, E> {
+impl<F: Future<Output = Result<S::Value, S::Error>>, S: Sink> Future for Task<F, S> {
     type Output = ();
 
-    fn poll(mut self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<()> {
-        let id = ptr::from_ref(&*self).addr();
-        let this = self.as_mut().project();
-        let (Some(future), Some(slot)) = (this.future.as_pin_mut(), this.slot) else {
-            unreachable!("the runtime does not poll a task that is ready");
-        };
-        let Slot { tracker, inherited, abort, .. } = slot;
-        let mut ended = None;
-        if !tracker.aborted.is_done() {
-            match tracker.as_task(id, || unwind::catch(|| inherited.enter(|| future.poll(cx)))) {
-                Ok(Poll::Ready(result)) => ended = Some(Ok(result)),
-                Err(payload) => ended = Some(Err(payload)),
-                // An abort since the check above has woken the task.
-                Ok(Poll::Pending) if abort.is_some() => return Poll::Pending,
-                Ok(Poll::Pending) => {
-                    if Pin::new(abort.insert(tracker.aborted.done())).poll(cx).is_pending() {
-                        return Poll::Pending;
-                    }
-                }
-            }
+    fn poll(self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<()> {
+        let mut this = self.project();
+        let header = this.header.as_mut().expect("the runtime does not poll a finished task");
+        if let Some(future) = this.future.as_mut().as_pin_mut() {
+            let end = ready!(header.poll_future(future, cx));
+            header.finish(this.future, end);
         }
-        self.end(ended);
+        ready!(header.poll_filter(cx));
+        ready!(header.nested.poll_idle(cx));
+        this.header.take().expect("it was there above").release();
         Poll::Ready(())
     }
 }
