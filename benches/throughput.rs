@@ -54,10 +54,9 @@ fn main() {
         for &(contender, cases) in contenders::ALL.iter().copied().flatten() {
             let Some((_, run)) = cases.iter().find(|case| case.0 == workload) else { continue };
             let items = match (contender, workload) {
-                // A thread for each empty task is over 20 times slower than the pool.
-                ("threads", "spawn" | "limit8" | "limit1" | "fanout4") => {
-                    workloads::size(workload) / 50
-                }
+                // These are over 20 times slower than the pool.
+                ("threads", "spawn" | "limit8" | "limit1" | "fanout4")
+                | ("tokio-blocking", "spawn" | "limit8") => workloads::size(workload) / 50,
                 _ => workloads::size(workload),
             };
             let time_once = |_| {

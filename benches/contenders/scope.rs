@@ -1,13 +1,18 @@
-//! This crate's scopes and maps, and its helping executor.
+//! This crate's scopes, maps and streams, and its helping executor.
 
 use std::io;
+use std::ops::ControlFlow;
 
 use errgroup::{Builder, Context, Executor};
 
 use crate::workloads::*;
 
-pub const CONTENDERS: &[Contender] =
-    &[("errgroup-scope", SCOPE), ("errgroup-helping", HELPING), ("errgroup-map", MAP)];
+pub const CONTENDERS: &[Contender] = &[
+    ("errgroup-scope", SCOPE),
+    ("errgroup-helping", HELPING),
+    ("errgroup-map", MAP),
+    ("errgroup-stream", STREAM),
+];
 
 const SCOPE: &[Case] = &[
     ("tree", |leaves| tree(&Context::background(), leaves.ilog2(), Executor::Pool).unwrap()),
@@ -20,6 +25,11 @@ const HELPING: &[Case] = &[
 ];
 
 const MAP: &[Case] = &[("cpu_map", cpu_map), ("stream_lines", map_lines)];
+
+const STREAM: &[Case] = &[
+    ("stream", |n| stream(0..n, busy_item, 0..n)),
+    ("stream_lines", |n| stream(lines(n), parse_and_double, doubled(n))),
+];
 
 fn tree(ctx: &Context, depth: u32, executor: Executor) -> Outcome {
     if depth == 0 {
@@ -68,7 +78,25 @@ fn parse_and_double(_: &Context, line: String) -> io::Result<usize> {
     Ok(2 * line.parse::<usize>().map_err(io::Error::other)?)
 }
 
+fn doubled(count: usize) -> impl Iterator<Item = usize> {
+    (0..count).map(|number| 2 * number)
+}
+
 fn map_lines(count: usize) {
-    let doubled = errgroup::map(&Context::background(), *CORES, lines(count), parse_and_double);
-    assert!(doubled.unwrap().into_iter().eq((0..count).map(|number| 2 * number)));
+    let mapped = errgroup::map(&Context::background(), *CORES, lines(count), parse_and_double);
+    assert!(mapped.unwrap().into_iter().eq(doubled(count)));
+}
+
+/// Streams `items` through `f`, and checks each result as it arrives.
+fn stream<T: Send>(
+    items: impl Iterator<Item = T> + Send,
+    f: impl Fn(&Context, T) -> io::Result<usize> + Sync,
+    mut expected: impl Iterator<Item = usize>,
+) {
+    let sink = |result| {
+        assert_eq!(Some(result), expected.next());
+        Ok(ControlFlow::Continue(()))
+    };
+    errgroup::stream(&Context::background(), *CORES, items, f, sink).unwrap();
+    assert_eq!(expected.next(), None);
 }
