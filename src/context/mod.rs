@@ -5,6 +5,7 @@ mod canceller;
 mod cause;
 #[path = "../layers/chain.rs"]
 pub(crate) mod chain;
+mod deadline;
 mod done;
 mod error;
 mod node;
@@ -19,9 +20,11 @@ use std::{fmt, future, io};
 pub use self::after::After;
 pub use self::canceller::{CancelGuard, Canceller};
 pub use self::cause::Cause;
+pub(crate) use self::deadline::Clock;
 pub use self::done::Done;
 pub use self::error::ContextError;
-use self::node::{Node, Watcher};
+pub(crate) use self::node::Trigger;
+use self::node::{Node, Sources, Watcher};
 use self::values::Values;
 use crate::runtime::block;
 use crate::sync;
@@ -29,7 +32,7 @@ use crate::sync;
 /// Tells work when to stop, and carries request-scoped values: Go's `context.Context`.
 ///
 /// Contexts form a tree. One is *done* once it or an ancestor is cancelled or its deadline passes,
-/// and then stays done. Cancellation is cooperative: work stops when it looks. A clone is the same
+/// and then stays done. Cancellation is cooperative: work stops only when it checks its context. A clone is the same
 /// context, and dropping one cancels nothing.
 ///
 /// ```
@@ -50,6 +53,8 @@ pub struct Context {
     /// `None` if nothing can end it.
     node: Option<Arc<Node>>,
     values: Values,
+    /// What new deadlines are measured by. `None` is the real clock. The outer `Arc` keeps it one word.
+    clock: Option<Arc<Arc<dyn Clock>>>,
 }
 
 impl Context {
@@ -60,7 +65,7 @@ impl Context {
     /// ```
     #[must_use]
     pub fn background() -> Context {
-        Context { node: None, values: Values::default() }
+        Context { node: None, values: Values::default(), clock: None }
     }
 
     /// A child, and the means to cancel it.
@@ -73,30 +78,29 @@ impl Context {
     /// ```
     #[must_use]
     pub fn with_cancel(&self) -> (Context, Canceller) {
-        let node = Node::new(self.node.as_ref(), None);
+        let node = Node::new(self.node.as_ref(), Sources::default());
         (self.with_node(Some(node.clone())), Canceller(node))
     }
 
-    /// A child that is done after `timeout` at the latest. One too long for the clock never passes.
+    /// A child that is also done when `other` is, with the cause of whichever ends first.
+    ///
+    /// It has the values of `self`, and the earlier of the two deadlines. Dropping it leaves nothing
+    /// behind in either context, so it suits a request that a long-lived shutdown must end too.
     ///
     /// ```
-    /// let ctx = errgroup::Context::background().with_timeout(std::time::Duration::from_millis(1));
-    /// assert_eq!(ctx.wait(), errgroup::ContextError::DeadlineExceeded);
+    /// let (shutdown, canceller) = errgroup::Context::background().with_cancel();
+    /// let request = errgroup::Context::background().with_timeout(std::time::Duration::from_secs(60));
+    /// let ctx = request.merge(&shutdown);
+    /// canceller.cancel_with("shutting down");
+    /// assert_eq!(ctx.cause().unwrap().to_string(), "shutting down");
+    /// assert!(!request.is_done());
     /// ```
     #[must_use]
-    pub fn with_timeout(&self, timeout: Duration) -> Context {
-        sync::now().checked_add(timeout).map_or_else(|| self.clone(), |end| self.with_deadline(end))
-    }
-
-    /// A child that is done at `deadline` at the latest. It cannot outlast its parent.
-    ///
-    /// ```
-    /// let ctx = errgroup::Context::background().with_deadline(std::time::Instant::now());
-    /// assert!(ctx.is_done());
-    /// ```
-    #[must_use]
-    pub fn with_deadline(&self, deadline: Instant) -> Context {
-        self.with_node(Some(Node::new(self.node.as_ref(), Some(deadline))))
+    pub fn merge(&self, other: &Context) -> Context {
+        self.with_node(match (&self.node, &other.node) {
+            (Some(own), Some(other)) => Some(Node::merge(own, other)),
+            (own, other) => own.as_ref().or(other.as_ref()).cloned(),
+        })
     }
 
     /// A child that carries `value`, keyed by its type. It hides an ancestor's value of that type.
@@ -109,7 +113,11 @@ impl Context {
     /// ```
     #[must_use]
     pub fn with_value<T: Send + Sync + 'static>(&self, value: T) -> Context {
-        Context { node: self.node.clone(), values: self.values.with(value) }
+        Context {
+            node: self.node.clone(),
+            values: self.values.with(value),
+            clock: self.clock.clone(),
+        }
     }
 
     /// A context with the same values that is never done.
@@ -130,11 +138,11 @@ impl Context {
 
     /// The same context without its values, for a holder that must not keep them alive.
     pub(crate) fn without_values(&self) -> Context {
-        Context { node: self.node.clone(), values: Values::default() }
+        Context { node: self.node.clone(), values: Values::default(), clock: self.clock.clone() }
     }
 
     fn with_node(&self, node: Option<Arc<Node>>) -> Context {
-        Context { node, values: self.values.clone() }
+        Context { node, values: self.values.clone(), clock: self.clock.clone() }
     }
 
     /// The nearest value of type `T`, here or in an ancestor.
@@ -146,18 +154,6 @@ impl Context {
     #[must_use]
     pub fn value<T: 'static>(&self) -> Option<&T> {
         self.values.get()
-    }
-
-    /// The earliest deadline of this context and its ancestors.
-    ///
-    /// ```
-    /// let now = std::time::Instant::now();
-    /// let parent = errgroup::Context::background().with_deadline(now);
-    /// assert_eq!(parent.with_timeout(std::time::Duration::from_secs(9)).deadline(), Some(now));
-    /// ```
-    #[must_use]
-    pub fn deadline(&self) -> Option<Instant> {
-        self.node.as_ref()?.deadline
     }
 
     /// Whether the context is done. While it is live this takes no lock: it is one or two atomic
@@ -297,7 +293,7 @@ impl Context {
     ) -> Result<Option<F::Output>, ContextError> {
         let (mut f, mut done) = (pin!(f), self.done());
         // If the deadline is the earlier, the last poll finds the context done.
-        let wake_by = end.into_iter().chain(self.deadline()).min();
+        let wake_by = node::earlier(end, self.node.as_ref().and_then(|node| node.deadline));
         block::until(wake_by, |cx| {
             self.check()?;
             match f.as_mut().poll(cx) {
@@ -329,7 +325,7 @@ impl Context {
     /// ```
     #[track_caller]
     pub fn after(&self, f: impl FnOnce() + Send + 'static) -> After {
-        After::new(self.node.clone().unwrap_or_else(|| Node::new(None, None)), f)
+        After::new(self.node.clone().unwrap_or_else(|| Node::new(None, Sources::default())), f)
     }
 }
 

@@ -1,6 +1,12 @@
 //! The cancellation tree.
 //!
-//! A node owns its parent, and the parent lists it weakly. Invariants:
+//! Each context that can become done has a node. A node owns its parent, and is *listed*, by a weak
+//! reference, among that parent's children. A cancel walks down those lists and marks each node with
+//! a cause, locking one node at a time. Only then does it notify the watchers that it collected on
+//! the way. Readers need no lock: they load `status`, and compare the deadline with the clock. A
+//! merged context has a second parent, a private node below the other context, which lists it too.
+//!
+//! Invariants:
 //!
 //! 1. `cause` is set once. `status` changes only with it or with `key`, under the node's lock.
 //! 2. A done node lists nothing new, so whoever sets `cause` finds every watcher and listed child.
@@ -9,21 +15,22 @@
 //! 4. A node's deadline is no later than its parent's. A passed deadline is acted on by whoever
 //!    sees it first; the timer is needed only to wake those who cannot keep time themselves.
 //! 5. A live node is listed from the time it has a child, a watcher or a deadline. Until then a
-//!    cancel from above passes it by, and whoever looks at it looks at its parent too. So a
-//!    plain leaf of a live, listed parent is derived, cancelled and dropped without that parent's lock.
+//!    cancel from above does not find it, so whoever reads its status reads its parent's too. This
+//!    lets a leaf be derived, cancelled and dropped without taking its parent's lock.
 //!
 //! The lock order is a node, then its parent or the pool or the timer.
 //! Watchers and causes are user code, so they run and are dropped with no lock held.
 
-mod tie;
+mod external;
 
-use std::collections::LinkedList;
+use std::collections::{BTreeSet, LinkedList};
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Weak};
 use std::task::{Wake, Waker};
 use std::time::Instant;
 
+pub(crate) use self::external::Trigger;
 use super::{Cause, ContextError};
 use crate::runtime;
 use crate::runtime::timer::Alarm;
@@ -41,10 +48,25 @@ const UNLISTED: u8 = 3;
 pub(super) struct Node {
     status: AtomicU8,
     pub(super) deadline: Option<Instant>,
+    /// The earliest deadline by another clock. It is only reported: a trigger enforces it.
+    pub(super) clock_deadline: Option<Instant>,
+    /// The cause for when this node's own deadline passes, if it was given one.
+    expiry: Option<Cause>,
     /// How many of this node and its ancestors can be cancelled by someone who does not own them.
     pub(super) triggers: usize,
     parent: Option<Arc<Node>>,
+    second_parent: Option<Arc<Node>>,
     state: Mutex<State>,
+}
+
+/// What can end a new node, besides its parent and a canceller. The fields are those of [`Node`].
+#[derive(Default)]
+pub(super) struct Sources {
+    pub(super) deadline: Option<Instant>,
+    pub(super) clock_deadline: Option<Instant>,
+    pub(super) expiry: Option<Cause>,
+    pub(super) trigger: bool,
+    pub(super) second_parent: Option<Arc<Node>>,
 }
 
 #[derive(Default)]
@@ -57,8 +79,8 @@ struct State {
     /// The callbacks of dropped descendants. A list, so that they move up in one step.
     orphans: LinkedList<Watcher>,
     alarm: Option<Alarm>,
-    /// Owned by one of the watchers.
-    mirror: Option<Weak<dyn std::any::Any + Send + Sync>>,
+    /// The latest observer, which one of the watchers owns.
+    observer: Option<Weak<dyn std::any::Any + Send + Sync>>,
 }
 
 /// Someone to tell when a node is done.
@@ -66,8 +88,8 @@ pub(super) enum Watcher {
     /// A blocked thread, which times its own sleep to the deadline.
     Thread(Waker),
     Future(Waker),
-    /// Belongs to this node alone, and is dropped with it.
-    Tie {
+    /// An observer or a trigger's registration. It is dropped with this node.
+    Owned {
         waker: Waker,
         _node: Option<Arc<Node>>,
     },
@@ -82,7 +104,7 @@ impl Watcher {
     pub(super) fn notify(self) {
         ignore_panic(|| match self {
             Self::Thread(waker) | Self::Future(waker) => waker.wake(),
-            Self::Tie { waker, .. } => waker.wake(),
+            Self::Owned { waker, .. } => waker.wake(),
             // With no thread to be had, running it here beats losing it.
             Self::Callback { job, .. } => runtime::submit_callback(job.fall_due()),
         });
@@ -91,24 +113,53 @@ impl Watcher {
 
 impl Node {
     /// A child of `parent`, with the earlier of the two deadlines.
-    pub(super) fn new(parent: Option<&Arc<Node>>, deadline: Option<Instant>) -> Arc<Node> {
-        Self::derive(parent, deadline, false)
-    }
-
     #[inline]
-    fn derive(parent: Option<&Arc<Node>>, deadline: Option<Instant>, trigger: bool) -> Arc<Node> {
+    pub(super) fn new(parent: Option<&Arc<Node>>, sources: Sources) -> Arc<Node> {
+        let Sources { deadline, clock_deadline, expiry, trigger, second_parent } = sources;
         let triggers = parent.map_or(0, |parent| parent.triggers) + usize::from(trigger);
-        let deadline = deadline.into_iter().chain(parent.and_then(|parent| parent.deadline)).min();
-        // Invariant 5: the parent gains a child. If it is done, the child is too, and lets go of it.
-        let unsure = parent.filter(|parent| parent.status() != LIVE);
-        let cause = unsure.and_then(|parent| parent.lock_listed().cause.clone());
+        let deadline = earlier(deadline, parent.and_then(|parent| parent.deadline));
+        let clock_deadline =
+            earlier(clock_deadline, parent.and_then(|parent| parent.clock_deadline));
+        // Invariant 5: the parent gains a child. If it is done, the child is too, and does not own it.
+        let not_listed = parent.filter(|parent| parent.status() != LIVE);
+        let cause = not_listed.and_then(|parent| parent.lock_listed().cause.clone());
         let parent = parent.filter(|_| cause.is_none()).cloned();
         let status = if parent.is_some() { UNLISTED } else { status_of(cause.as_ref()) };
         let (status, state) =
             (AtomicU8::new(status), Mutex::new(State { cause, ..State::default() }));
-        let node = Arc::new(Node { status, deadline, triggers, parent, state });
+        let node = Arc::new(Node {
+            status,
+            deadline,
+            clock_deadline,
+            expiry,
+            triggers,
+            parent,
+            second_parent,
+            state,
+        });
         if deadline.is_some() || trigger {
             drop(node.lock_listed()); // Invariant 5.
+        }
+        node
+    }
+
+    /// A child of `parent` that `other` ends too.
+    pub(super) fn merge(parent: &Arc<Node>, other: &Arc<Node>) -> Arc<Node> {
+        // The link is a node that only the result owns, so dropping the result leaves `other` too.
+        let link = Node::new(Some(other), Sources::default());
+        let Node { deadline, clock_deadline, .. } = *link;
+        let second_parent = Some(link.clone());
+        let sources =
+            Sources { deadline, clock_deadline, expiry: None, trigger: true, second_parent };
+        let node = Node::new(Some(parent), sources);
+        let mut state = link.lock_listed();
+        let cause = state.cause.clone();
+        if cause.is_none() {
+            state.children.push(Arc::downgrade(&node)); // Invariant 2.
+        }
+        drop(state);
+        if let Some(cause) = cause {
+            node.cancel(&cause);
         }
         node
     }
@@ -154,7 +205,7 @@ impl Node {
     #[inline]
     fn follow_parent(&self) -> bool {
         let done = self.parent.as_ref().filter(|parent| parent.status() != LIVE);
-        done.and_then(|parent| parent.cause()).map(|cause| self.spread(&cause)).is_some()
+        done.and_then(|parent| parent.cause()).map(|cause| self.propagate(&cause)).is_some()
     }
 
     pub(super) fn cause(&self) -> Option<Cause> {
@@ -165,7 +216,7 @@ impl Node {
     pub(super) fn cancel(&self, cause: &Cause) {
         self.error(); // Acts on a deadline that has passed, or a parent that is done.
         // Even if it is done: an earlier cancel may still be on its way down (invariant 3).
-        self.spread(cause);
+        self.propagate(cause);
     }
 
     /// Invariant 4: expires the ancestor that the deadline comes from, and so this node.
@@ -173,54 +224,73 @@ impl Node {
         if self.deadline.is_none_or(|deadline| sync::now() < deadline) {
             return false;
         }
-        let mut source = self;
-        while let Some(parent) = source.deadline_source() {
-            if let Some(cause) = parent.cause() {
-                // Another walk is on its way down. Many observers must not each repeat all of it.
-                self.spread(&cause);
-                return true;
-            }
-            source = parent;
-        }
-        source.spread(&Cause::plain(ContextError::DeadlineExceeded));
+        let (source, cause) = self.trace_deadline();
+        // With no source, another walk is on its way down. Many observers must not each repeat it all.
+        source.unwrap_or(self).propagate(&cause);
         true
     }
 
-    /// The parent, if the deadline is inherited from it.
-    fn deadline_source(&self) -> Option<&Node> {
-        let parent = self.parent.as_ref()?;
-        (parent.deadline == self.deadline).then_some(parent)
+    /// The node that this node's deadline comes from, and the cause for its expiry. If an ancestor
+    /// on the way there is done, the result is no node, and that ancestor's cause.
+    fn trace_deadline(&self) -> (Option<&Node>, Cause) {
+        let mut source = self;
+        while let Some(parent) = source.deadline_source() {
+            if let Some(cause) = parent.cause() {
+                return (None, cause);
+            }
+            source = parent;
+        }
+        (
+            Some(source),
+            source.expiry.clone().unwrap_or(Cause::plain(ContextError::DeadlineExceeded)),
+        )
     }
 
-    /// Marks the subtree, and only then tells its watchers.
-    fn spread(&self, cause: &Cause) {
+    /// The parent that the deadline is inherited from, if it is inherited.
+    fn deadline_source(&self) -> Option<&Node> {
+        let mut parents = self.parent.iter().chain(&self.second_parent);
+        parents.find(|parent| parent.deadline == self.deadline).map(|parent| &**parent)
+    }
+
+    /// Marks the subtree as done, and only then notifies its watchers.
+    fn propagate(&self, cause: &Cause) {
         let (mut below, mut watchers) = (Vec::new(), Vec::new());
-        self.mark(cause, &mut below, &mut watchers);
-        let mut next = 0;
+        let has_children = self.mark(cause, &mut below, &mut watchers);
+        let (mut next, mut parents, mut merged) = (0, Vec::new(), BTreeSet::new());
         while let Some((node, mut cause)) = below.get(next).cloned() {
-            let own_deadline = node.deadline.filter(|_| node.deadline_source().is_none());
-            if own_deadline.is_some_and(|deadline| deadline <= sync::now()) {
-                cause = Cause::plain(ContextError::DeadlineExceeded);
-            }
-            node.mark(&cause, &mut below, &mut watchers);
             next += 1;
+            let is_merged = node.second_parent.is_some();
+            if is_merged && !merged.insert(Arc::as_ptr(&node)) {
+                continue; // This walk has come here through the other parent.
+            }
+            // A deadline that the walk has not met above came before this cancel, if it has passed.
+            let unmet = node.deadline.filter(|_| is_merged || node.deadline_source().is_none());
+            if unmet.is_some_and(|deadline| deadline <= sync::now()) {
+                cause = node.trace_deadline().1;
+            }
+            if node.mark(&cause, &mut below, &mut watchers) {
+                parents.push(node);
+            }
         }
         // Invariant 3: the subtree is done, so no later cancel needs to walk it.
         // The new lists never give out a key (invariant 2).
-        for parent in below.iter().filter_map(|(node, _)| node.parent.as_ref()) {
+        for parent in has_children.then_some(self).into_iter().chain(parents.iter().map(|p| &**p)) {
             parent.state.lock().children = WaitList::default();
         }
+        drop(parents); // No node is freed yet: `below` has them all.
         watchers.into_iter().for_each(Watcher::notify);
         below.into_iter().for_each(|visited| ignore_panic(|| drop(visited)));
     }
 
-    /// Marks this node unless it is done, and lists its children with the cause that it has.
+    /// Marks this node unless it is done, and adds its children to `below`, with the cause that it
+    /// has. Returns whether it has any.
     fn mark(
         &self,
         cause: &Cause,
         below: &mut Vec<(Arc<Node>, Cause)>,
         watchers: &mut Vec<Watcher>,
-    ) {
+    ) -> bool {
+        let known = below.len();
         let state = &mut *self.state.lock();
         let cause = state.cause.get_or_insert_with(|| {
             self.set_status(Some(cause)); // Invariant 1.
@@ -236,6 +306,7 @@ impl Node {
         if let Some(alarm) = state.alarm.take() {
             alarm.clear();
         }
+        below.len() > known
     }
 
     /// Lists `watcher` under `key`, or hands it back if the node is done (invariant 2).
@@ -250,11 +321,8 @@ impl Node {
         if state.cause.is_some() {
             return Ok(Some(watcher));
         }
-        if let Some(deadline) = self.deadline
-            && state.alarm.is_none()
-            && !matches!(watcher, Watcher::Thread(_))
-            && sync::clock_runs()
-        {
+        let needs_alarm = state.alarm.is_none() && !matches!(watcher, Watcher::Thread(_));
+        if let Some(deadline) = self.deadline.filter(|_| needs_alarm && sync::clock_runs()) {
             let expiry = Arc::new(Expiry(Arc::downgrade(self)));
             state.alarm = Some(runtime::set_alarm(deadline, &expiry.into())?);
         }
@@ -299,11 +367,19 @@ impl Node {
 /// A loop, where the derived drop would recurse.
 impl Drop for Node {
     fn drop(&mut self) {
+        let mut second_parents = Vec::from_iter(self.second_parent.take());
         let mut next = self.unlink();
-        while let Some(mut node) = next.and_then(Arc::into_inner) {
-            next = node.unlink();
+        while let Some(parent) = next.take().or_else(|| second_parents.pop()) {
+            if let Some(mut node) = Arc::into_inner(parent) {
+                second_parents.extend(node.second_parent.take());
+                next = node.unlink();
+            }
         }
     }
+}
+
+pub(super) fn earlier(a: Option<Instant>, b: Option<Instant>) -> Option<Instant> {
+    a.into_iter().chain(b).min()
 }
 
 fn status_of(cause: Option<&Cause>) -> u8 {

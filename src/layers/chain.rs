@@ -44,6 +44,8 @@ pub(crate) fn as_error(error: &dyn Any) -> Option<&(dyn Error + 'static)> {
         view_of::<crate::service::CloseError>,
         #[cfg(feature = "throttle")]
         view_of::<crate::AcquireError>,
+        #[cfg(feature = "signal")]
+        view_of::<crate::Signal>,
     ];
     VIEWS.iter().find_map(|view| view(error))
 }

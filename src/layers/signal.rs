@@ -1,1 +1,0 @@
-//! Contexts that a signal cancels.

@@ -1,0 +1,114 @@
+//! Listening for signals with signal-hook.
+//!
+//! A signal handler may take no lock, so it cannot cancel a context. Signal-hook's handler writes to
+//! a socket, and each listening context has a thread that reads from it and cancels.
+//!
+//! A handler cannot be removed safely either. So each signal gets a flag, and a permanent action
+//! that ends the process if the flag is set. A new listener clears the flag. The last listener to
+//! leave sets it, and so does the signal itself, since it ends every listener. A second signal
+//! therefore ends the process even if no thread has acted on the first.
+
+#![allow(clippy::disallowed_types, reason = "signal-hook's handler needs std's own `AtomicBool`")]
+
+use std::collections::btree_map::{BTreeMap, Entry};
+use std::ffi::c_int;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Release};
+
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
+use signal_hook::flag;
+use signal_hook::iterator::{Handle, Signals};
+
+use super::Signal;
+use crate::seam::sync::{self, Global, Mutex};
+use crate::seam::{Cause, Context, ContextError, thread_body};
+
+/// Every signal that a context has ever listened for.
+static HANDLERS: Global<Mutex<BTreeMap<c_int, Handler>>> = Global::new(Mutex::default);
+
+struct Handler {
+    listeners: usize,
+    ends_process: Arc<AtomicBool>,
+}
+
+impl Handler {
+    fn install(number: c_int) -> io::Result<Self> {
+        let ends_process = Arc::new(AtomicBool::new(false));
+        // The actions run in this order, so the first signal finds the flag clear.
+        flag::register_conditional_default(number, ends_process.clone())?;
+        flag::register(number, ends_process.clone())?;
+        Ok(Self { listeners: 0, ends_process })
+    }
+
+    fn set_listeners(&mut self, listeners: usize) {
+        // A listener that leaves must not clear a flag that a signal has set.
+        if listeners == 0 || listeners > self.listeners {
+            // Release: pairs with the load in signal-hook's conditional action.
+            self.ends_process.store(listeners == 0, Release);
+        }
+        self.listeners = listeners;
+    }
+}
+
+/// One context's interest in some signals. Dropping it ends the context's thread.
+struct Listener {
+    thread: Handle,
+    numbers: Vec<c_int>,
+}
+
+impl Listener {
+    fn add(&mut self, number: c_int) -> io::Result<()> {
+        self.thread.add_signal(number)?;
+        let mut handlers = HANDLERS.get().lock();
+        let handler = match handlers.entry(number) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => entry.insert(Handler::install(number)?),
+        };
+        handler.set_listeners(handler.listeners + 1);
+        self.numbers.push(number);
+        Ok(())
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        let mut handlers = HANDLERS.get().lock();
+        for number in &self.numbers {
+            let handler = handlers.get_mut(number).expect("installed by `add`");
+            handler.set_listeners(handler.listeners - 1);
+        }
+        self.thread.close();
+    }
+}
+
+pub(super) fn listen(parent: &Context, signals: &[Signal]) -> io::Result<Context> {
+    let mut received = Signals::new::<_, c_int>([])?;
+    let mut listener = Listener { thread: received.handle(), numbers: Vec::new() };
+    signals.iter().try_for_each(|&signal| listener.add(number(signal)))?;
+    let (signals, mut started) = (signals.to_vec(), Ok(()));
+    let ctx = parent.with_trigger(|trigger| {
+        let main = move || {
+            let first = received.forever().next();
+            if let Some(signal) = signals.into_iter().find(|&signal| Some(number(signal)) == first)
+            {
+                let (cause, _no_panic) = Cause::given(ContextError::Canceled, signal);
+                trigger.cancel(&cause);
+            }
+        };
+        started = sync::spawn("errgroup-signal", None, thread_body(main)).map(drop);
+        listener
+    });
+    started.map(|()| ctx)
+}
+
+fn number(signal: Signal) -> c_int {
+    match signal {
+        Signal::Interrupt => SIGINT,
+        Signal::Terminate => SIGTERM,
+        Signal::Hangup => SIGHUP,
+        Signal::Quit => SIGQUIT,
+        Signal::User1 => SIGUSR1,
+        Signal::User2 => SIGUSR2,
+    }
+}
