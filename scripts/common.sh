@@ -55,7 +55,8 @@ replace() {
   local text
   text=$(<"$1")
   [[ $text == *"$2"* ]] || fail "$1 no longer contains: $2"
-  printf '%s\n' "${text//"$2"/"$3"}" >"$1"
+  text=${text//"$2"/"$3"}
+  printf '%s\n' "$text" >"$1"
 }
 
 # allow_unstable: lets Cargo and rustc take -Z flags, which the sanitizers need. It selects rustup's
