@@ -60,7 +60,8 @@ struct Listener {
 impl Listener {
     fn add(&mut self, number: c_int) -> io::Result<()> {
         self.thread.add_signal(number)?;
-        let mut handlers = HANDLERS.get().lock();
+        let handlers = &HANDLERS.get();
+        let mut handlers = handlers.lock();
         let handler = match handlers.entry(number) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => entry.insert(Handler::install(number)?),
@@ -73,7 +74,8 @@ impl Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        let mut handlers = HANDLERS.get().lock();
+        let handlers = &HANDLERS.get();
+        let mut handlers = handlers.lock();
         for number in &self.numbers {
             let handler = handlers.get_mut(number).expect("installed by `add`");
             handler.set_listeners(handler.listeners - 1);
