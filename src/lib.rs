@@ -81,8 +81,9 @@ pub use layers::throttle::{AcquireError, Permit, Throttle};
 pub use layers::{gather::Gatherer, map::*, scope::*};
 #[cfg(feature = "service")]
 pub use layers::{service, supervise};
-pub use runtime::Executor;
-pub use runtime::pool::{PoolConfig, Stuck};
+pub use runtime::{Executor, PoolConfig, Stuck};
+#[cfg(errgroup_stats)]
+pub use sync::stats::pool_lock_count;
 
 /// The Rust blocks of the manual, as doctests.
 #[cfg(doctest)]

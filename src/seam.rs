@@ -5,8 +5,8 @@
 
 pub(crate) use crate::context::*;
 pub(crate) use crate::group::outcome::*;
-pub(crate) use crate::group::semaphore::{IDLE, Request, Semaphore};
-pub(crate) use crate::group::shared::{Admission, Options, Shared};
+pub(crate) use crate::group::semaphore::{Request, Semaphore};
+pub(crate) use crate::group::shared::{Admission, AnyGroup, Options, Shared};
 pub(crate) use crate::group::{Group, Reason, Refused, TasksActive};
 pub(crate) use crate::runtime::task::{self, Origin, TaskId};
 pub(crate) use crate::runtime::waitlist::{Key, WaitList, Wakers};
@@ -14,5 +14,6 @@ pub(crate) use crate::runtime::{block, unwind};
 pub(crate) use crate::sync;
 
 // The hooks. Without the features that use them, they are empty.
+pub(crate) use crate::layers::chain;
 pub(crate) use crate::layers::coop::Budget;
 pub(crate) use crate::layers::inherited::{Callback, Inherited, thread_body};

@@ -6,9 +6,10 @@ mod errors;
 mod limit;
 mod memory;
 mod panics;
-mod queueing;
+mod queued;
 mod set_limit;
 mod wait;
+mod waiters;
 
 use errgroup::Context;
 

@@ -228,7 +228,7 @@ fn endless_pipeline(failing: u8, end: End) -> Result<(), u8> {
     })
 }
 
-/// Checks: PIPE-1.
+/// Checks: SCOPE-3, CTX-10.
 #[test]
 fn the_stage_that_fails_ends_an_endless_pipeline_and_is_reported() {
     for failing in 0..3 {
@@ -236,4 +236,32 @@ fn the_stage_that_fails_ends_an_endless_pipeline_and_is_reported() {
             bounded(1, move || assert_eq!(catch_boom(|| endless_pipeline(failing, end)), expected));
         }
     }
+}
+
+/// Either the joiner or the spawner is the last to block, and that one panics.
+///
+/// Checks: SCOPE-8, LIM-10.
+#[test]
+fn a_join_and_a_spawn_that_hold_both_slots_panic() {
+    exhaustive(|| {
+        let run = || {
+            errgroup::Builder::<u8>::new().limit(2).scope(&Context::background(), |s| {
+                Ok(s.go(|_| Ok(_ = s.spawn(|_| Ok(s.go(|_| Ok(())))).join())))
+            })
+        };
+        assert_eq!(crate::support::aids::catch_message("errgroup: deadlock", run), None);
+    });
+}
+
+/// The joiner must stop counting as blocked before the task that it joins ends.
+///
+/// Checks: SCOPE-8.
+#[test]
+fn a_join_that_ends_is_no_deadlock() {
+    exhaustive(|| {
+        let result = errgroup::Builder::<u8>::new().limit(2).scope(&Context::background(), |s| {
+            Ok(s.go(|_| (0..2).try_for_each(|_| s.spawn(|_| Ok(())).join().map_err(|_| 1))))
+        });
+        assert_eq!(result, Ok(()));
+    });
 }

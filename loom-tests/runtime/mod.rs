@@ -6,7 +6,9 @@
 
 #![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a task on one line")]
 
+mod executors;
 mod growth;
+mod nesting;
 mod refusal;
 mod timer;
 mod together;

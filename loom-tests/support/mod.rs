@@ -29,9 +29,13 @@ fn check(bound: Option<usize>, model: impl Fn() + Send + Sync + 'static) {
 
     let executions = Arc::new(AtomicUsize::new(0));
     let counter = executions.clone();
-    builder.check(move || {
+    let model = Arc::new(move || {
         counter.fetch_add(1, Relaxed);
         model();
+    });
+    errgroup::model::explore_spins(|| {
+        let model = model.clone();
+        builder.check(move || model());
     });
     let executions = executions.load(Relaxed);
     assert!(executions > 1, "the model has one execution, so it checks no concurrency");

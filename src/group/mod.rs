@@ -18,7 +18,7 @@ use self::shared::{Admission, Options, Shared};
 pub use self::spawner::Spawner;
 use crate::context::Context;
 use crate::runtime::block;
-use crate::runtime::task::Origin;
+use crate::runtime::task::{self, Origin};
 use crate::sync;
 
 /// Tasks that run on threads and are waited for together: Go's `errgroup.Group`.
@@ -86,7 +86,7 @@ impl<E: Send + 'static> Group<E> {
     /// # Panics
     ///
     /// If the pool has no thread and the OS refuses one, or if every slot is held by a task that is
-    /// blocked in this call: see [`Spawner::try_go`] for recursive work. The task is not run.
+    /// blocked in this call: use [`go_queued`](Self::go_queued) for recursive work. The task is not run.
     ///
     /// # Examples
     ///
@@ -102,7 +102,40 @@ impl<E: Send + 'static> Group<E> {
     where
         F: FnOnce() -> Result<(), E> + Send + 'static,
     {
-        let started = self.shared.go(Admission::Block, Origin::here(None), task);
+        self.shared.go_blocking(Origin::here(None), None, task::body(task));
+    }
+
+    /// Starts `task` without ever blocking. If the group is full, the task waits in its queue.
+    ///
+    /// This is the spawn for recursive work under a limit. Queued tasks and blocked spawners get
+    /// slots in the order in which they came, and the wait covers the queued tasks. They always run,
+    /// also after a failure, a cancel, a drop or a [`detach`](Self::detach), so no work is skipped
+    /// in silence. Start each with `ctx.check()?` to make the queue drain quickly after a failure.
+    ///
+    /// Nothing bounds the queue. Use [`go`](Self::go) where a producer should be held back.
+    ///
+    /// # Panics
+    ///
+    /// If the limit is 0, or if there is no thread for the task and the OS refuses one. The task is
+    /// not run. If that happens when a queued task gets its slot, it counts as that task's panic.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let group = errgroup::Group::new();
+    /// group.set_limit(1);
+    /// let (sender, receiver) = std::sync::mpsc::channel();
+    /// group.go_queued(move || receiver.recv());
+    /// group.go_queued(|| Ok(())); // `go` would block here for ever.
+    /// sender.send(()).unwrap();
+    /// assert_eq!(group.wait(), Ok(()));
+    /// ```
+    #[track_caller]
+    pub fn go_queued<F>(&self, task: F)
+    where
+        F: FnOnce() -> Result<(), E> + Send + 'static,
+    {
+        let started = self.shared.go(Admission::Queue, Origin::here(None), task);
         started.expect("only a call that consumes the group closes it");
     }
 
@@ -284,7 +317,7 @@ impl<E: Send + 'static> Group<E> {
     #[must_use]
     pub fn wait_timeout(&self, timeout: Duration) -> bool {
         let (end, mut idle) = (sync::now().checked_add(timeout), self.shared.semaphore.idle(false));
-        block::until(end, |cx| Pin::new(&mut idle).poll(cx)).is_some()
+        self.shared.waiting(|| block::until(end, |cx| Pin::new(&mut idle).poll(cx))).is_some()
     }
 
     /// Closes the group and cancels its context, without joining. Its tasks run on, and what they

@@ -12,7 +12,7 @@
 //!
 //! 1. `active` is the number of permits acquired and not yet released.
 //! 2. No acquisition takes `active` past `limit`, and none overtakes a waiter.
-//! 3. The first waiter does not fit, or the semaphore has closed and refuses it. So a request that
+//! 3. The first waiter does not fit, leaving aside those that a close has refused. A request that
 //!    is no longer listed holds its permits.
 //! 4. A closed semaphore stays closed, and serves only the requests that it had accepted.
 //! 5. While `active` is 0, nobody is listed as waiting for that.
@@ -28,21 +28,16 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::pin::Pin;
 use std::task::{self, Poll, Waker};
-use std::time::Duration;
 
 use super::Reason;
-use crate::runtime::pool;
-use crate::runtime::task::TaskId;
+use crate::runtime::task::{Job, TaskId};
 use crate::runtime::waitlist::{Key, WaitList, Wakers};
 use crate::sync::{Guard, Hint, Mutex};
 
-/// How long a spawner or a waiter spins before it has the pool hurry, and how long after.
-const SPINS: [Duration; 2] = [Duration::from_micros(20), Duration::from_micros(100)];
-
 /// The hint's flag for "`try_acquire` would not say full".
-pub(crate) const ROOM: u8 = 1;
+const ROOM: u8 = 1;
 /// The hint's flag for "nothing is active".
-pub(crate) const IDLE: u8 = 2;
+const IDLE: u8 = 2;
 
 #[repr(C)]
 pub(crate) struct Semaphore {
@@ -89,6 +84,8 @@ impl Request {
 struct Waiter {
     request: Request,
     waker: Option<Waker>,
+    /// The task that the permit is for, if its spawner has left it here.
+    job: Option<Job>,
 }
 
 impl State {
@@ -135,7 +132,7 @@ impl State {
 
     fn flags(&self) -> u8 {
         let (room, idle) = (self.closed || self.fits(1), self.active == 0);
-        u8::from(room) * ROOM + u8::from(idle) * IDLE + Hint::crowded(self.active)
+        u8::from(room) * ROOM + u8::from(idle) * IDLE
     }
 }
 
@@ -148,15 +145,22 @@ impl Semaphore {
         Self { hint, state: Mutex::new(state) }
     }
 
-    /// Restores invariants 3 and 5, unlocks, and wakes those concerned.
+    /// Restores invariants 3 and 5, unlocks, and wakes those concerned. Of the jobs that it admits,
+    /// it returns the first for the caller to see to, and starts the others.
     #[inline]
-    fn assign_permits(&self, mut state: Guard<'_, State>, mut wakers: Wakers) {
-        while let Some((key, &Waiter { request, .. })) = state.waiters.first() {
-            if state.refuses(&request) || !state.fits(request.permits) {
+    #[must_use]
+    fn assign_permits(&self, mut state: Guard<'_, State>, mut wakers: Wakers) -> Option<Job> {
+        let (mut first, mut others) = (None, Vec::new());
+        while let Some((key, &Waiter { request, .. })) =
+            state.waiters.find(|waiter| !state.refuses(&waiter.request))
+        {
+            if !state.fits(request.permits) {
                 break;
             }
             state.active += request.permits;
-            wakers.extend(state.remove_waiter(key).and_then(|waiter| waiter.waker));
+            let Waiter { waker, job, .. } = state.remove_waiter(key).expect("just seen");
+            wakers.extend(waker);
+            if first.is_none() { first = job } else { others.extend(job) }
         }
         while state.active == 0 && !state.idle_waiters.is_empty() {
             wakers.extend(state.idle_waiters.pop_first());
@@ -164,21 +168,25 @@ impl Semaphore {
         self.hint.set(state.flags());
         drop(state);
         wakers.wake();
+        others.into_iter().for_each(Job::start);
+        first
     }
 
     /// As `assign_permits`, after a change that every waiter must hear of.
     fn notify_waiters(&self, mut state: Guard<'_, State>) {
         let mut wakers = Wakers::default();
         wakers.extend(state.waiters.iter_mut().filter_map(|waiter| waiter.waker.take()));
-        self.assign_permits(state, wakers);
+        self.assign_permits(state, wakers).into_iter().for_each(Job::start);
     }
 
-    /// Spins for `ROOM` or `IDLE`, and says whether it seems to have come. This is only a delay.
-    pub(crate) fn spin(&self, flag: u8) -> bool {
-        self.hint.spin(flag, SPINS[0]) || {
-            pool::hurry();
-            self.hint.spin(flag, SPINS[1])
-        }
+    /// Spins until a permit seems to be free, and says whether one does. This decides nothing.
+    pub(crate) fn spin_for_room(&self) -> bool {
+        self.hint.spin(ROOM)
+    }
+
+    /// Spins until nothing seems to be active. This is only a delay.
+    pub(crate) fn spin_for_idle(&self) {
+        self.hint.delay(IDLE);
     }
 
     pub(crate) fn active(&self) -> usize {
@@ -250,8 +258,11 @@ impl Semaphore {
                 self.hint.set(state.flags());
                 return Poll::Ready(acquired);
             }
-            request.key =
-                Some(state.waiters.push(Waiter { request: *request, waker: waker.take() }));
+            request.key = Some(state.waiters.push(Waiter {
+                request: *request,
+                waker: waker.take(),
+                job: None,
+            }));
             return Poll::Pending;
         };
         let refused = state.refuses(request);
@@ -268,6 +279,16 @@ impl Semaphore {
         }
     }
 
+    /// Leaves `job` with a listed request, for whoever grants it to start. The permit is then the
+    /// job's, so the request must not be cancelled. Hands the job back if it has been granted.
+    #[must_use]
+    pub(crate) fn hand_over(&self, request: &Request, job: Job) -> Option<Job> {
+        let Some(key) = request.key else { return Some(job) };
+        let mut state = self.state.lock();
+        let Some(waiter) = state.waiters.get_mut(key) else { return Some(job) };
+        waiter.job.replace(job)
+    }
+
     /// Gives up the request's place among the waiters, or the permits that it has just been granted.
     pub(crate) fn cancel(&self, request: &mut Request) {
         if let Some(key) = request.key.take() {
@@ -276,7 +297,7 @@ impl Semaphore {
             if waiter.is_none() {
                 state.active -= request.permits; // Invariant 3.
             }
-            self.assign_permits(state, Wakers::default());
+            self.assign_permits(state, Wakers::default()).into_iter().for_each(Job::start);
         }
     }
 
@@ -292,9 +313,16 @@ impl Semaphore {
     }
 
     pub(crate) fn release(&self, permits: usize) {
+        self.release_to_next(permits).into_iter().for_each(Job::start);
+    }
+
+    /// As `release`, but if that admits a job, the caller must see that it runs.
+    #[inline]
+    #[must_use]
+    pub(crate) fn release_to_next(&self, permits: usize) -> Option<Job> {
         let mut state = self.state.lock();
         state.active -= permits;
-        self.assign_permits(state, Wakers::default());
+        self.assign_permits(state, Wakers::default())
     }
 
     pub(crate) fn close(&self) {

@@ -1,30 +1,41 @@
-//! A task's way through a group: admitted by the gate, run on the pool, reported, released.
+//! The way of one task through a group.
+//!
+//! A spawn first gets a permit from the group's semaphore, in one of the ways of [`Admission`]. It
+//! then boxes the task and gives it to the scheduler. The thread that runs the task reports its
+//! result to the group's outcome, and only then releases the permit. A wait is a wait for the
+//! semaphore to be idle, so it finds every result recorded.
+//!
+//! A task that has to wait for its permit can be left with the semaphore. Whoever releases a permit
+//! then gets the task, and a worker goes straight on to it.
+//!
+//! Invariant: each permit is released exactly once, by `run`, or by whoever finds that the task
+//! cannot start.
 
-use std::cell::Cell;
+use std::num::NonZero;
 use std::sync::Arc;
+use std::task::{Poll, Waker};
 
 use super::outcome::Outcome;
-use super::semaphore::{IDLE, ROOM, Semaphore};
+use super::semaphore::{Request, Semaphore};
 use super::{Reason, Refused};
 use crate::context::Context;
-use crate::runtime::block;
-use crate::runtime::pool;
-use crate::runtime::task::Origin;
-use crate::runtime::task::{self, Body, Job, Owner, Task};
+use crate::runtime::scheduler::Scheduler;
+use crate::runtime::task::{self, Body, Job, Origin, Owner, Task, TaskId};
 use crate::runtime::unwind::{self, ignore_panic};
+use crate::runtime::{Executor, block, current};
 use crate::seam::Inherited;
-use crate::sync;
 
-sync::local! {
-    /// The address of the group whose task this thread is running, or 0.
-    static RUNNING: Cell<usize> = const { Cell::new(0) };
-}
+const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is blocked in `go` on \
+    its own group; call `try_go` there, and run a refused task in place with `into_task`; or start \
+    it with `go_queued`, which never blocks";
+const NO_THREAD: &str = "errgroup: cannot start a thread to run the task";
 
 /// What a group shares with its tasks and spawners.
 #[repr(C)] // The semaphore shares a cache line with the reference count.
 pub(crate) struct Shared<E> {
     pub(crate) semaphore: Semaphore,
     pub(crate) outcome: Outcome<E>,
+    scheduler: Scheduler,
     scoped: bool,
 }
 
@@ -33,79 +44,91 @@ pub(crate) struct Shared<E> {
 pub(crate) struct Options {
     pub(crate) limit: Option<usize>,
     /// `None` is the process's default.
-    pub(crate) executor: Option<crate::runtime::Executor>,
+    pub(crate) executor: Option<Executor>,
     /// The code that makes the group joins it before it returns, as a scope does.
     pub(crate) scoped: bool,
 }
 
-/// How long a spawn waits for a slot.
+/// What a spawn does if the group is full.
 #[derive(Clone, Copy)]
 pub(crate) enum Admission<'a> {
+    /// It refuses the task.
     Try,
+    /// It blocks until a slot is free or the context is done.
     Until(&'a Context),
+    /// It blocks until a slot is free.
     Block,
+    /// It leaves the task to wait for a slot.
+    Queue,
 }
 
 impl<E> Shared<E> {
-    pub(crate) fn new(options: Options, outcome: Outcome<E>) -> Arc<Self> {
-        let Options { limit, executor: _executor, scoped } = options;
-        Arc::new(Self { semaphore: Semaphore::new(limit), outcome, scoped })
+    pub(crate) fn new(
+        Options { limit, executor, scoped }: Options,
+        outcome: Outcome<E>,
+    ) -> Arc<Self> {
+        let (semaphore, scheduler) = (Semaphore::new(limit), Scheduler::new(executor, scoped));
+        Arc::new(Self { semaphore, outcome, scheduler, scoped })
     }
 
     /// Runs `wait`, which blocks until tasks of this group have ended, and tells the pool so.
     pub(crate) fn waiting<T>(&self, wait: impl FnOnce() -> T) -> T {
-        wait()
+        self.scheduler.waiting(None, wait)
     }
 
     /// Joins the threads of tasks that had one of their own. Call it once no task is active.
-    pub(crate) fn join_threads(&self) {}
-
-    fn address(&self) -> usize {
-        std::ptr::from_ref(self).addr()
+    pub(crate) fn join_threads(&self) {
+        self.scheduler.join_threads();
     }
 
-    /// Whether the caller is one of this group's tasks.
+    /// Whether the caller is one of this group's tasks, or is inside a scope of one.
     pub(crate) fn is_own_task(&self) -> bool {
-        RUNNING.try_with(Cell::get).is_ok_and(|running| running == self.address())
+        self.scheduler.own_task().is_some()
     }
 
-    /// Takes a slot, which the caller must hand to `launch`.
+    /// Takes a permit, or for a queued task a place among the waiters.
     #[inline]
     #[track_caller]
-    pub(crate) fn admit(&self, admission: Admission<'_>) -> Result<(), Reason> {
+    fn admit(&self, admission: Admission<'_>) -> Result<Option<Request>, Reason> {
         match admission {
-            Admission::Try => self.semaphore.try_acquire(1),
-            Admission::Until(ctx) => self.admit_until(ctx),
-            Admission::Block if self.admit_soon() => Ok(()),
-            Admission::Block => self.admit_in_turn(),
+            Admission::Try => self.semaphore.try_acquire(1)?,
+            Admission::Until(ctx) => self.admit_until(ctx)?,
+            Admission::Block if self.admit_soon() => {}
+            Admission::Block => {
+                let acquire = self.semaphore.acquire(1, self.scheduler.own_task());
+                let acquired = self.waiting(|| block::on(acquire));
+                assert!(acquired != Err(Reason::Full), "{DEADLOCK}");
+                acquired?;
+            }
+            Admission::Queue => {
+                let mut request = Request::queued();
+                let Poll::Ready(acquired) =
+                    self.semaphore.poll_acquire(&mut request, Waker::noop())
+                else {
+                    return Ok(Some(request));
+                };
+                assert!(
+                    acquired != Err(Reason::Full),
+                    "errgroup: a limit of 0 would never start a queued task"
+                );
+                acquired?;
+            }
         }
+        Ok(None)
     }
 
-    /// Takes a slot without queuing, if one is free now or within a spin.
+    /// Takes a permit without joining the waiters, if one is free now or within a spin.
     #[inline]
     fn admit_soon(&self) -> bool {
         self.semaphore.try_acquire(1).is_ok()
-            || (self.semaphore.spin(ROOM) && self.semaphore.try_acquire(1).is_ok())
-    }
-
-    #[track_caller]
-    fn admit_in_turn(&self) -> Result<(), Reason> {
-        let id = 0_u8;
-        let entered = block::on(
-            self.semaphore.acquire(1, self.is_own_task().then_some(std::ptr::from_ref(&id).addr())),
-        );
-        assert!(
-            entered != Err(Reason::Full),
-            "errgroup: deadlock: every slot is held by a task that is blocked in `go` on its own \
-             group; call `try_go` there, and run a refused task in place with `into_task`"
-        );
-        entered
+            || (self.semaphore.spin_for_room() && self.semaphore.try_acquire(1).is_ok())
     }
 
     fn admit_until(&self, ctx: &Context) -> Result<(), Reason> {
         ctx.check().map_err(Reason::Done)?;
         if !self.admit_soon() {
-            ctx.block_on(self.semaphore.acquire(1, None)).map_err(Reason::Done)??;
+            self.waiting(|| ctx.block_on(self.semaphore.acquire(1, None)))
+                .map_err(Reason::Done)??;
         }
         // The slot may be that of a task which cancelled `ctx` by failing.
         ctx.check().map_err(Reason::Done).inspect_err(|_| self.semaphore.release(1))
@@ -114,8 +137,12 @@ impl<E> Shared<E> {
     /// Blocks until no task is active and, if told to, closes in the same step.
     #[track_caller]
     pub(crate) fn join(&self, close: bool) {
-        assert!(!self.is_own_task(), "errgroup: deadlock: a task cannot wait for its own group");
-        self.semaphore.spin(IDLE);
+        assert!(
+            self.scoped || !self.is_own_task(),
+            "errgroup: deadlock: a task cannot wait for its own group"
+        );
+        self.scheduler.help(None);
+        self.semaphore.spin_for_idle();
         self.waiting(|| block::on(self.semaphore.idle(close)));
         self.join_threads();
     }
@@ -133,23 +160,64 @@ impl<E: Send + 'static> Shared<E> {
     where
         F: FnOnce() -> Result<(), E> + Send + 'static,
     {
-        if let Err(reason) = self.admit(admission) {
-            return Err(Refused::new(reason, task));
+        self.start(admission, origin, task, task::body)
+    }
+
+    /// Admits `task`, boxes it with `body`, and sees that it runs.
+    #[inline]
+    #[track_caller]
+    pub(crate) fn start<F>(
+        self: &Arc<Self>,
+        admission: Admission<'_>,
+        origin: Origin,
+        task: F,
+        body: impl FnOnce(F) -> Body<'static>,
+    ) -> Result<(), Refused<F>> {
+        let request = match self.admit(admission) {
+            Ok(request) => request,
+            Err(reason) => return Err(Refused::new(reason, task)),
+        };
+        let job = self.job(origin, None, body(task));
+        match request {
+            Some(request) => {
+                self.semaphore.hand_over(&request, job).into_iter().for_each(Job::start)
+            }
+            None => self.submit(job),
         }
-        self.launch(origin, task::body(task));
         Ok(())
     }
 
-    /// Hands an admitted task to the pool. With no thread to run it, undoes the admission and panics.
+    /// As `start` with `Admission::Block`, for a caller that keeps the group open.
     #[inline]
     #[track_caller]
-    pub(crate) fn launch(self: &Arc<Self>, origin: Origin, body: Body<'static>) {
+    pub(crate) fn go_blocking(
+        self: &Arc<Self>,
+        origin: Origin,
+        id: Option<NonZero<TaskId>>,
+        body: Body<'static>,
+    ) {
+        self.admit(Admission::Block).expect("the caller keeps the group open");
+        self.submit(self.job(origin, id, body));
+    }
+
+    #[inline]
+    fn job(
+        self: &Arc<Self>,
+        origin: Origin,
+        id: Option<NonZero<TaskId>>,
+        body: Body<'static>,
+    ) -> Job {
         let inherited = Inherited::capture(&origin, self.scoped);
-        self.launch_with(origin, inherited, body);
+        Job::Task(self.clone(), Task { body, origin, inherited, id })
+    }
+
+    /// Sees that a task runs, for a caller that has taken its permit.
+    #[track_caller]
+    pub(crate) fn launch(self: &Arc<Self>, origin: Origin, body: Body<'static>) {
+        self.submit(self.job(origin, None, body));
     }
 
     /// As `launch`, with state that was captured earlier.
-    #[inline]
     #[track_caller]
     pub(crate) fn launch_with(
         self: &Arc<Self>,
@@ -157,24 +225,51 @@ impl<E: Send + 'static> Shared<E> {
         inherited: Inherited,
         body: Body<'static>,
     ) {
-        let job = Job::Task(self.clone(), Task { body, origin, inherited });
-        if let Err((job, error)) = pool::submit(job) {
+        self.submit(Job::Task(self.clone(), Task { body, origin, inherited, id: None }));
+    }
+
+    /// With no thread to run the job, undoes its admission and panics.
+    #[inline]
+    #[track_caller]
+    fn submit(&self, job: Job) {
+        if let Err(refusal) = self.scheduler.submit(job) {
+            let (job, error) = *refusal;
             ignore_panic(|| drop(job));
             self.semaphore.release(1);
-            panic!("errgroup: cannot start a thread to run the task: {error}");
+            panic!("{NO_THREAD}: {error}");
         }
     }
 }
 
 impl<E: Send + 'static> Owner for Shared<E> {
-    fn run(&self, Task { body, origin, inherited }: Task) {
-        RUNNING.with(|running| running.set(self.address()));
+    #[inline]
+    fn run(&self, Task { body, origin, inherited, id }: Task) -> Option<Job> {
         let typed = || body().map_err(|error| *error.downcast().expect("boxed as an `E`"));
         // The call drops the captures, and `report` drops an error that is not the first.
-        ignore_panic(move || {
-            inherited.enter(|| self.outcome.report(unwind::catch(typed), &origin))
-        });
-        RUNNING.with(|running| running.set(0));
-        self.semaphore.release(1);
+        let run = move || inherited.enter(|| self.outcome.report(unwind::catch(typed), &origin));
+        current::as_task(id.map(NonZero::get), run);
+        self.semaphore.release_to_next(1)
+    }
+
+    fn start(self: Arc<Self>, task: Task) {
+        let mut next = Some(Job::Task(self.clone(), task));
+        // A loop, as each failure admits the next queued task, which may fail in the same way.
+        while let Some(Err(refusal)) = next.map(|job| self.scheduler.submit(job)) {
+            let (Job::Task(_, task), error) = *refusal else { unreachable!("it is the same job") };
+            self.outcome.report(Err(Box::new(format!("{NO_THREAD}: {error}"))), &task.origin);
+            ignore_panic(|| drop(task));
+            next = self.semaphore.release_to_next(1);
+        }
+    }
+}
+
+/// A group without its error type.
+pub(crate) trait AnyGroup: Send + Sync {
+    fn parts(&self) -> (&Semaphore, &Scheduler);
+}
+
+impl<E: Send> AnyGroup for Shared<E> {
+    fn parts(&self) -> (&Semaphore, &Scheduler) {
+        (&self.semaphore, &self.scheduler)
     }
 }

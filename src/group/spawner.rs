@@ -52,25 +52,45 @@ impl<E: Send + 'static> Spawner<E> {
         self.shared.go(Admission::Block, Origin::here(self.name.clone()), task)
     }
 
-    /// As [`Group::try_go`](crate::Group::try_go), but refuses the task if the group is closed.
+    /// As [`Group::go_queued`](crate::Group::go_queued), but refuses the task if the group is closed.
     ///
-    /// Recursive work under a limit cannot deadlock if it runs refused tasks in place:
+    /// # Panics
+    ///
+    /// As [`Group::go_queued`](crate::Group::go_queued).
+    ///
+    /// # Examples
     ///
     /// ```
     /// use errgroup::{Group, Spawner};
     ///
-    /// fn visit(spawner: &Spawner<String>, depth: u32) -> Result<(), String> {
+    /// fn visit(spawner: Spawner<String>, depth: u32) -> Result<(), String> {
     ///     for _ in 0..depth {
     ///         let inner = spawner.clone();
-    ///         let child = move || visit(&inner, depth - 1);
-    ///         spawner.try_go(child).or_else(|refused| refused.into_task()())?;
+    ///         spawner.go_queued(move || visit(inner, depth - 1)).map_err(|e| e.to_string())?;
     ///     }
     ///     Ok(())
     /// }
     ///
     /// let group = Group::new();
     /// group.set_limit(2);
-    /// visit(&group.spawner(), 4).and(group.wait()).unwrap();
+    /// let spawner = group.spawner();
+    /// group.go(|| visit(spawner, 4));
+    /// assert_eq!(group.wait(), Ok(()));
+    /// ```
+    #[track_caller]
+    pub fn go_queued<F>(&self, task: F) -> Result<(), Refused<F>>
+    where
+        F: FnOnce() -> Result<(), E> + Send + 'static,
+    {
+        self.shared.go(Admission::Queue, Origin::here(self.name.clone()), task)
+    }
+
+    /// As [`Group::try_go`](crate::Group::try_go), but refuses the task if the group is closed.
+    ///
+    /// ```
+    /// let group = errgroup::Group::<String>::new();
+    /// group.set_limit(0);
+    /// assert!(group.spawner().try_go(|| Ok(())).is_err());
     /// ```
     ///
     /// # Panics

@@ -3,6 +3,7 @@
 
 #[cfg(feature = "tokio")]
 pub(crate) mod asynchronous;
+pub(crate) mod chain;
 pub(crate) mod coop;
 #[cfg(feature = "scope")]
 pub(crate) mod gather;

@@ -34,9 +34,34 @@ pub fn with_clock(body: impl FnOnce()) {
     World::run(false, body);
 }
 
-/// As [`with_clock`], but tasks run on the real pool, which sees one core.
+/// As [`with_clock`], but tasks run on the real pool, which sees one core unless
+/// [`set_cores`] says otherwise.
 pub fn with_pool(body: impl FnOnce()) {
     World::run(true, body);
+}
+
+/// Lets the library see `cores` cores. Call it before the model starts a task or a thread.
+///
+/// # Panics
+///
+/// Outside [`with_clock`] and [`with_pool`], or if `cores` is 0.
+#[track_caller]
+pub fn set_cores(cores: usize) {
+    assert!(cores > 0, "errgroup: a model needs at least one core");
+    world().cores.set(cores);
+}
+
+/// Calls `check`, which runs a whole model, once for each combination of the answers that the
+/// library's spins can give.
+///
+/// A spawner that finds its group full spins, and tries again if a slot seems to have come free.
+/// Loom has no way to branch on such a guess, so without this call the guess is always "no".
+///
+/// ```
+/// errgroup::model::explore_spins(|| loom::model(|| {}));
+/// ```
+pub fn explore_spins(mut check: impl FnMut()) {
+    crate::seam::sync::choice::explore(&mut check);
 }
 
 /// Moves the clock on, and ends the timed waits that fall due.

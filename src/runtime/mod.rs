@@ -1,27 +1,33 @@
-//! Threads and time: the pool, the timer, blocking, wait lists, and catching panics.
+//! Threads and time: where tasks run, the timer, blocking, wait lists, and catching panics.
+//!
+//! The modules are listed from the bottom up. Each imports only from those before it.
 
-pub(crate) mod block;
-mod executor;
-mod park;
-pub(crate) mod pool;
-pub(crate) mod task;
-pub(crate) mod timer;
+mod thread;
+
+mod stderr;
+
 pub(crate) mod unwind;
+
 pub(crate) mod waitlist;
 
-pub use self::executor::Executor;
+mod park;
 
-pub(crate) use self::pool::set_alarm;
+pub(crate) mod task;
 
-/// Runs a context's callback on another thread. With none to be had, running it here beats losing it.
-pub(crate) fn submit_callback(callback: Box<dyn FnOnce() + Send>) {
-    pool::submit(task::Job::Callback(callback)).unwrap_or_else(|(job, _)| job.run());
-}
+pub(crate) mod queue;
 
-fn spawn_thread(
-    name: &str,
-    stack_size: Option<usize>,
-    main: impl FnOnce() + Send + 'static,
-) -> std::io::Result<()> {
-    crate::sync::spawn(name, stack_size, crate::seam::thread_body(main))
-}
+pub(crate) mod current;
+
+mod config;
+
+pub(crate) mod timer;
+
+pub(crate) mod pool;
+
+pub(crate) mod block;
+
+pub(crate) mod scheduler;
+
+pub use self::config::{Executor, PoolConfig, Stuck};
+pub(crate) use self::scheduler::submit_callback;
+pub(crate) use self::timer::set_alarm;

@@ -1,7 +1,8 @@
-//! A unit of work for the pool, and who hears of its end.
+//! A unit of work: a group's task, or a context's callback.
 
 use std::any::Any;
 use std::fmt;
+use std::num::NonZero;
 use std::panic::Location;
 use std::sync::Arc;
 
@@ -48,11 +49,18 @@ pub(crate) struct Task {
     pub(crate) body: Body<'static>,
     pub(crate) origin: Origin,
     pub(crate) inherited: Inherited,
+    /// Set if a handle can wait for this very task. Others get an id when they start.
+    pub(crate) id: Option<NonZero<TaskId>>,
 }
 
-/// Runs a task and takes note of its end.
+/// The group that a task belongs to, without its error type.
 pub(crate) trait Owner: Send + Sync {
-    fn run(&self, task: Task);
+    /// Runs the task, records how it ended, and releases its slot. If that admits a task which was
+    /// waiting for the slot, the caller gets it and must see that it runs.
+    fn run(&self, task: Task) -> Option<Job>;
+
+    /// Has the group's executor run an admitted task. If no thread is to be had, the task fails.
+    fn start(self: Arc<Self>, task: Task);
 }
 
 pub(crate) enum Job {
@@ -60,11 +68,17 @@ pub(crate) enum Job {
     Callback(Box<dyn FnOnce() + Send>),
 }
 
+/// A job that was not started, and the error with which the OS refused it a thread.
+pub(crate) type Refusal = Box<(Job, std::io::Error)>;
+
 impl Job {
-    pub(crate) fn run(self) {
-        match self {
-            Self::Task(owner, task) => owner.run(task),
-            Self::Callback(callback) => callback(),
-        }
+    pub(crate) fn id(&self) -> Option<NonZero<TaskId>> {
+        if let Self::Task(_, task) = self { task.id } else { None }
+    }
+
+    /// As [`Owner::start`], for a job that [`Owner::run`] returned or a semaphore admitted.
+    pub(crate) fn start(self) {
+        let Self::Task(owner, task) = self else { unreachable!("a callback waits for no slot") };
+        owner.start(task);
     }
 }

@@ -1,9 +1,14 @@
-//! A thread that wakes wakers at given times. It starts on demand and retires when idle.
+//! A thread that wakes wakers at given times.
+//!
+//! The entries are kept in order of time. The thread starts with the first entry, sleeps until the
+//! earliest one is due, and exits once it has had none for the idle time. Whoever adds an earlier
+//! entry wakes it. A process has two timers: one for the deadlines of contexts, and one for the
+//! pool's monitor, so that a waker which blocks cannot stop the pool from growing.
 //!
 //! Invariants, under the timer's lock:
 //!
 //! 1. While there is an entry, there is a thread.
-//! 2. The thread looks at the entries again by `looks_at`, which is no later than the first entry.
+//! 2. The thread looks at the entries again by `next_wake`, which is no later than the first entry.
 //!
 //! Wakers are woken and dropped with the lock released.
 
@@ -13,12 +18,42 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-use crate::runtime::park::Parker;
-use crate::runtime::unwind::ignore_panic;
-use crate::sync::{self, Mutex};
+use super::park::Parker;
+use super::unwind::ignore_panic;
+use super::{config, thread};
+use crate::sync::{self, Mutex, PerProcess};
+
+static TIMERS: PerProcess<Timers> = PerProcess::new(Timers::default);
 
 #[derive(Default)]
-pub(crate) struct Timer {
+struct Timers {
+    deadlines: Arc<Timer>,
+    monitor: Arc<Timer>,
+}
+
+/// Wakes `waker` at `time`, on the deadline timer or, if the OS refuses its thread, on the monitor's.
+pub(crate) fn set_alarm(time: Instant, waker: &Waker) -> io::Result<Alarm> {
+    let alarm = TIMERS.get().deadlines.set(time, waker.clone(), "errgroup-timer");
+    alarm.or_else(|_| set_tick(time, waker.clone()))
+}
+
+/// Wakes `waker` at `time`, on the monitor's timer.
+pub(super) fn set_tick(time: Instant, waker: Waker) -> io::Result<Alarm> {
+    TIMERS.get().monitor.set(time, waker, "errgroup-watch")
+}
+
+/// Has the timers' threads look at the settings again.
+pub(super) fn reconfigure() {
+    let timers = &TIMERS.get();
+    for timer in [&timers.monitor, &timers.deadlines] {
+        let mut state = timer.state.lock();
+        state.idle_timeout = config::threads().idle_timeout;
+        timer.wake_by(state, sync::now());
+    }
+}
+
+#[derive(Default)]
+struct Timer {
     state: Mutex<State>,
     parker: Parker,
 }
@@ -29,7 +64,7 @@ struct State {
     serial: u64,
     has_thread: bool,
     /// `None` is never.
-    looks_at: Option<Instant>,
+    next_wake: Option<Instant>,
     idle_timeout: Duration,
 }
 
@@ -38,36 +73,24 @@ pub(crate) struct Alarm(Arc<Timer>, (Instant, u64));
 
 impl Timer {
     /// Wakes `waker` at `time`. Fails, having changed nothing, if the OS refuses the thread.
-    pub(crate) fn set(
-        self: &Arc<Self>,
-        time: Instant,
-        waker: Waker,
-        thread_name: &str,
-        idle_timeout: Duration,
-    ) -> io::Result<Alarm> {
+    fn set(self: &Arc<Self>, time: Instant, waker: Waker, thread_name: &str) -> io::Result<Alarm> {
         let mut state = self.state.lock();
         if !state.has_thread {
             let timer = self.clone();
-            crate::runtime::spawn_thread(thread_name, None, move || timer.run())?; // Invariant 1.
-            (state.has_thread, state.looks_at) = (true, Some(time));
+            thread::spawn(thread_name, None, move || timer.run())?; // Invariant 1.
+            (state.has_thread, state.next_wake) = (true, Some(time));
+            state.idle_timeout = config::threads().idle_timeout;
         }
         state.serial += 1;
-        state.idle_timeout = idle_timeout;
         let key = (time, state.serial);
         state.entries.insert(key, waker);
-        self.look_by(state, time); // Invariant 2.
+        self.wake_by(state, time); // Invariant 2.
         Ok(Alarm(self.clone(), key))
     }
 
-    pub(crate) fn set_idle_timeout(&self, timeout: Duration) {
-        let mut state = self.state.lock();
-        state.idle_timeout = timeout;
-        self.look_by(state, sync::now());
-    }
-
-    fn look_by(&self, mut state: sync::Guard<'_, State>, time: Instant) {
-        if state.looks_at.is_none_or(|planned| time < planned) {
-            state.looks_at = Some(time);
+    fn wake_by(&self, mut state: sync::Guard<'_, State>, time: Instant) {
+        if state.next_wake.is_none_or(|planned| time < planned) {
+            state.next_wake = Some(time);
             drop(state);
             self.parker.unpark();
         }
@@ -87,17 +110,17 @@ impl Timer {
                     ignore_panic(|| waker.wake());
                     continue;
                 }
-                state.looks_at = Some(time);
+                state.next_wake = Some(time);
             } else {
-                state.looks_at = idle_since.get_or_insert(now).checked_add(state.idle_timeout);
-                if state.looks_at.is_some_and(|end| end <= now) {
+                state.next_wake = idle_since.get_or_insert(now).checked_add(state.idle_timeout);
+                if state.next_wake.is_some_and(|end| end <= now) {
                     state.has_thread = false; // Invariant 1: there is no entry.
                     return;
                 }
             }
-            let looks_at = state.looks_at;
+            let next_wake = state.next_wake;
             drop(state);
-            self.parker.park(looks_at);
+            self.parker.park(next_wake);
         }
     }
 }
@@ -109,7 +132,7 @@ impl Alarm {
         let _waker = state.entries.remove(&self.1);
         match sync::now().checked_add(state.idle_timeout) {
             // The thread must not sleep on until a far deadline that is gone.
-            Some(retirement) if state.entries.is_empty() => self.0.look_by(state, retirement),
+            Some(retirement) if state.entries.is_empty() => self.0.wake_by(state, retirement),
             _ => drop(state),
         }
     }

@@ -19,17 +19,9 @@ pub(crate) fn ignore_panic(user_code: impl FnOnce()) {
     }
 }
 
-/// Adds a line to the report of a panic. A model would print it in every execution.
+/// Adds a line to the report of a panic.
 pub(crate) fn report(line: impl std::fmt::Display) {
-    if cfg!(not(loom)) {
-        print(format!("errgroup: {line}"));
-    }
-}
-
-/// Prints a line to stderr in one write, so that another thread's panic cannot split it.
-pub(crate) fn print(mut line: String) {
-    line.push('\n');
-    ignore_panic(|| eprint!("{line}"));
+    super::stderr::print(format!("errgroup: {line}"));
 }
 
 /// The text of a panic, as the default hook prints it.

@@ -1,9 +1,9 @@
-//! Who waits, and waking them once the lock is released.
+//! A list of waiters, and a batch of wakers to wake once a lock is released.
 
 use std::collections::BTreeMap;
 use std::task::Waker;
 
-use crate::runtime::unwind::ignore_panic;
+use super::unwind::ignore_panic;
 
 /// An entry's place in its list. No key is used twice.
 pub(crate) type Key = u64;
@@ -31,16 +31,11 @@ impl<T> WaitList<T> {
         self.len() == 0
     }
 
-    /// The key that `push` gives next.
-    pub(crate) fn next_key(&self) -> Key {
-        self.newest_key + 1
-    }
-
     pub(crate) fn push(&mut self, entry: T) -> Key {
         if let Some(older) = self.newest.replace(entry) {
             self.older.insert(self.newest_key, older);
         }
-        self.newest_key = self.next_key();
+        self.newest_key += 1;
         self.newest_key
     }
 
@@ -63,9 +58,17 @@ impl<T> WaitList<T> {
         if key == self.newest_key { self.newest.take() } else { self.older.remove(&key) }
     }
 
+    /// The oldest entry that `wanted` accepts.
+    #[inline]
+    pub(crate) fn find(&self, wanted: impl Fn(&T) -> bool) -> Option<(Key, &T)> {
+        let older = self.older.iter().map(|(key, entry)| (*key, entry));
+        older
+            .chain(self.newest.iter().map(|entry| (self.newest_key, entry)))
+            .find(|(_, entry)| wanted(entry))
+    }
+
     pub(crate) fn first(&self) -> Option<(Key, &T)> {
-        let older = self.older.first_key_value().map(|(key, entry)| (*key, entry));
-        older.or(self.newest.as_ref().map(|entry| (self.newest_key, entry)))
+        self.find(|_| true)
     }
 
     pub(crate) fn pop_first(&mut self) -> Option<T> {
@@ -76,7 +79,7 @@ impl<T> WaitList<T> {
         self.newest.take().or_else(|| Some(self.older.pop_last()?.1))
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
+    pub(crate) fn iter(&self) -> impl DoubleEndedIterator<Item = &T> {
         self.older.values().chain(&self.newest)
     }
 

@@ -9,11 +9,15 @@
 #![allow(clippy::disallowed_types, clippy::disallowed_methods)]
 
 #[cfg(loom)]
+pub(crate) mod choice;
+#[cfg(loom)]
 pub(crate) mod model;
 #[cfg(not(loom))]
 mod native;
 #[cfg(not(loom))]
 mod spin;
+#[cfg(errgroup_stats)]
+pub(crate) mod stats;
 
 #[cfg(loom)]
 pub(crate) use model::*;

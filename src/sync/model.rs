@@ -4,7 +4,7 @@
 //! supplies those as events. Outside one, time stands still and each job gets a thread.
 
 use std::any::Any;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
@@ -12,7 +12,8 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use loom::sync::{Condvar, mpsc};
-use loom::thread::JoinHandle;
+
+use super::choice;
 
 pub(crate) use loom::thread::ThreadId;
 
@@ -139,20 +140,55 @@ impl<T> Monitor<T> {
     }
 }
 
-/// A spin is only a delay, and loom tries every delay.
+/// A spin is a delay, which loom tries by itself, and an answer, which is a [`choice`].
 #[derive(Default)]
 pub(crate) struct Hint(());
 
 impl Hint {
-    pub(crate) fn crowded(_tasks: usize) -> u8 {
-        0
-    }
-
     pub(crate) fn set(&self, _flags: u8) {}
 
-    pub(crate) fn spin(&self, _flag: u8, _patience: Duration) -> bool {
+    pub(crate) fn spin(&self, _flag: u8) -> bool {
+        choice::next()
+    }
+
+    pub(crate) fn delay(&self, _flag: u8) {}
+}
+
+/// Loom tries its accesses in every order. It does not try a stale read, which is the same as an
+/// earlier read to code that takes nothing else from it.
+#[derive(Default)]
+pub(crate) struct Counter(std::sync::atomic::AtomicUsize, Marker);
+
+impl Counter {
+    pub(crate) fn get(&self) -> usize {
+        self.1.touch();
+        self.0.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn set(&self, value: usize) {
+        self.1.touch();
+        self.0.store(value, Ordering::Relaxed);
+    }
+}
+
+/// A model does not fork.
+pub(crate) type PerProcess<T> = Global<T>;
+
+#[derive(Default)]
+pub(crate) struct Process(());
+
+impl Process {
+    pub(crate) fn claim(&self, _id: u32) -> bool {
+        true
+    }
+
+    pub(crate) fn is_other(&self) -> bool {
         false
     }
+}
+
+pub(crate) fn process_id() -> u32 {
+    1
 }
 
 /// The world's one `T`. Outside a world, nothing is shared.
@@ -167,12 +203,44 @@ impl<T: Send + Sync + 'static> Global<T> {
         let Some(world) = World::current() else {
             return Arc::new(self.0());
         };
-        let globals = &mut world.state.borrow_mut().globals;
-        globals.iter().find_map(|global| global.clone().downcast().ok()).unwrap_or_else(|| {
+        let globals = world.state.borrow().globals.clone();
+        globals.into_iter().find_map(|global| global.downcast().ok()).unwrap_or_else(|| {
             let made = Arc::new(self.0());
-            globals.push(made.clone());
+            world.state.borrow_mut().globals.push(made.clone());
             made
         })
+    }
+
+    /// Only the pool is asked for so, and a model that has one has it from the start.
+    pub(crate) fn get_if_used(&self) -> Option<Arc<T>> {
+        pooled().then(|| self.get())
+    }
+}
+
+/// Shared with the world, which joins at its end the threads that the library has not joined.
+#[derive(Clone)]
+pub(crate) struct JoinHandle(Arc<std::sync::Mutex<Option<loom::thread::JoinHandle<()>>>>);
+
+impl JoinHandle {
+    /// Loom cannot tell. A thread that is taken for finished is joined, which is only a delay.
+    pub(crate) fn is_finished(&self) -> bool {
+        false
+    }
+
+    /// A join only takes executions away, and doubles loom's work for each thread. It would also
+    /// hide a wait that returns too early. So it counts only in a model that has the pool, where a
+    /// group has threads of its own only if it asks for them.
+    pub(crate) fn join(self) {
+        if pooled() {
+            self.really_join();
+        }
+    }
+
+    fn really_join(self) {
+        let thread = self.0.lock().expect("nothing panics under it").take();
+        if let Some(thread) = thread {
+            thread.join().expect("a panic fails the model where it happens");
+        }
     }
 }
 
@@ -180,7 +248,7 @@ pub(crate) fn spawn(
     _name: &str,
     _stack_size: Option<usize>,
     main: impl FnOnce() + Send + 'static,
-) -> io::Result<()> {
+) -> io::Result<JoinHandle> {
     let world = World::current();
     if let Some(world) = &world {
         world
@@ -188,10 +256,11 @@ pub(crate) fn spawn(
             .ok_or_else(|| io::Error::other("the model refuses a thread"))?;
     }
     let thread = loom::thread::Builder::new().stack_size(STACK_WORDS).spawn(main)?;
+    let thread = JoinHandle(Arc::new(Some(thread).into()));
     if let Some(world) = world {
-        world.state.borrow_mut().threads.push(thread);
+        world.state.borrow_mut().threads.push(thread.clone());
     }
-    Ok(())
+    Ok(thread)
 }
 
 pub(crate) fn thread_id() -> ThreadId {
@@ -208,7 +277,7 @@ fn epoch() -> Instant {
 }
 
 pub(crate) fn cores() -> usize {
-    1
+    World::current().map_or(1, |world| world.cores.get())
 }
 
 pub(crate) fn pooled() -> bool {
@@ -227,6 +296,7 @@ std::thread_local! {
 /// The clock and the OS, for one execution of a model.
 pub(crate) struct World {
     pooled: bool,
+    pub(crate) cores: Cell<usize>,
     /// Touched by whatever reads or changes the time, the timed waits or the threads allowed.
     events: Marker,
     /// Touched by whatever begins a wait with no deadline, or ends one spuriously.
@@ -239,7 +309,7 @@ struct State {
     /// The model's body has returned, so each timed wait runs out at once.
     ending: bool,
     threads_left: usize,
-    threads: Vec<JoinHandle<()>>,
+    threads: Vec<JoinHandle>,
     sleepers: Vec<Sleeper>,
     /// The thread inside `time_out`, while no timed wait has begun.
     timekeeper: Option<mpsc::Sender<()>>,
@@ -278,14 +348,14 @@ impl World {
             globals: Vec::new(),
         });
         let (events, untimed) = Default::default();
-        let world = Rc::new(World { pooled, events, untimed, state });
+        let world = Rc::new(World { pooled, cores: Cell::new(1), events, untimed, state });
         WORLD.set(Some(world.clone()));
         let _leave = Leave;
         body();
         world.event(|state| state.ending = true);
         world.wake(|_, deadline| deadline.is_some());
         while let Some(thread) = { world.state.borrow_mut().threads.pop() } {
-            thread.join().expect("a panic fails the model where it happens");
+            thread.really_join();
         }
         WORLD.take();
     }

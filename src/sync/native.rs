@@ -1,6 +1,7 @@
 //! The shim on std.
 
 use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, OnceLock, PoisonError, TryLockError};
 use std::time::Instant;
 
@@ -92,17 +93,99 @@ impl<T> Global<T> {
     }
 }
 
-/// Starts a thread that nobody joins.
+/// As [`Global`], but a child made by `fork`, which has none of its parent's threads, gets a new `T`.
+pub(crate) struct PerProcess<T>(OnceLock<Box<Generation<T>>>, fn() -> T);
+
+struct Generation<T> {
+    process: u32,
+    value: Arc<T>,
+    child: OnceLock<Box<Generation<T>>>,
+}
+
+impl<T> PerProcess<T> {
+    pub(crate) const fn new(make: fn() -> T) -> Self {
+        Self(OnceLock::new(), make)
+    }
+
+    pub(crate) fn get(&self) -> &Arc<T> {
+        let (process, mut slot) = (process_id(), &self.0);
+        let make = || Generation { process, value: Arc::new(self.1()), child: OnceLock::new() };
+        loop {
+            let generation = slot.get_or_init(|| Box::new(make()));
+            if generation.process == process && generation.child.get().is_none() {
+                return &generation.value;
+            }
+            slot = &generation.child;
+        }
+    }
+
+    /// As `get`, unless neither this process nor its parent has called that.
+    pub(crate) fn get_if_used(&self) -> Option<&Arc<T>> {
+        self.0.get().map(|_| self.get())
+    }
+}
+
+/// A number that is written under a lock, and read without it.
+#[derive(Default)]
+pub(crate) struct Counter(AtomicUsize);
+
+impl Counter {
+    /// Relaxed: it publishes nothing else, and a read that a write happens before sees that write.
+    #[inline]
+    pub(crate) fn get(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+
+    pub(crate) fn set(&self, value: usize) {
+        self.0.store(value, Relaxed);
+    }
+}
+
+/// A thread of the library's. Dropping this detaches it.
+pub(crate) struct JoinHandle(std::thread::JoinHandle<()>);
+
+impl JoinHandle {
+    pub(crate) fn is_finished(&self) -> bool {
+        self.0.is_finished()
+    }
+
+    /// Waits for the thread to exit, unless the caller is one of its thread-local destructors.
+    pub(crate) fn join(self) {
+        if self.0.thread().id() != thread_id() {
+            self.0.join().expect("the library's threads catch every panic");
+        }
+    }
+}
+
 pub(crate) fn spawn(
     name: &str,
     stack_size: Option<usize>,
     main: impl FnOnce() + Send + 'static,
-) -> io::Result<()> {
+) -> io::Result<JoinHandle> {
     let mut builder = std::thread::Builder::new().name(name.into());
     if let Some(bytes) = stack_size {
         builder = builder.stack_size(bytes);
     }
-    builder.spawn(main).map(drop)
+    builder.spawn(main).map(JoinHandle)
+}
+
+/// The id of the first process to claim it.
+#[derive(Default)]
+pub(crate) struct Process(OnceLock<u32>);
+
+impl Process {
+    /// Says false if another process has claimed it: the parent of this one, before a `fork`.
+    pub(crate) fn claim(&self, id: u32) -> bool {
+        *self.0.get_or_init(|| id) == id
+    }
+
+    pub(crate) fn is_other(&self) -> bool {
+        self.0.get().is_some_and(|id| *id != process_id())
+    }
+}
+
+pub(crate) fn process_id() -> u32 {
+    std::process::id()
 }
 
 pub(crate) fn thread_id() -> ThreadId {
@@ -118,7 +201,7 @@ pub(crate) fn cores() -> usize {
     *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
 }
 
-/// Whether jobs go through the pool. A model may give each a thread instead.
+/// Whether there is a pool. In a model without one, every group has `Executor::ThreadPerTask`.
 pub(crate) const fn pooled() -> bool {
     true
 }

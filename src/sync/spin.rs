@@ -2,7 +2,11 @@
 //!
 //! Nothing here bears on correctness. A spin is a bounded delay between two critical sections,
 //! and its caller takes the lock and looks for itself afterwards. That is why every access is
-//! relaxed, and why loom, which tries every such delay, needs none of it.
+//! relaxed. The models replace a spin with a free choice of its answer.
+//!
+//! A spin saves a sleep and a wake-up if what it waits for comes within microseconds, and wastes
+//! CPU time otherwise. So each thread spins only while that has lately paid: after each miss in a
+//! row, it skips twice as many spins.
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
@@ -10,18 +14,16 @@ use std::time::{Duration, Instant};
 
 /// Outlasts the transfer of a cache line between cores, or two threads would keep trading it.
 const PAUSE: Duration = Duration::from_nanos(250);
-/// A yield that takes this long let another thread use the core.
-const SHARED: Duration = Duration::from_micros(2);
-/// One that is still shorter than this let it do next to nothing.
-const PING_PONG: Duration = Duration::from_micros(8);
-/// One that takes this long gave a time slice to a thread that does not yield back.
-const HOGGED: Duration = Duration::from_micros(500);
-/// How long a thread does not yield after three of those in close succession.
-const BAN: Duration = Duration::from_millis(100);
-/// The score at which a thread sleeps instead of spinning, twice, so that the OS can move threads.
-const MISPLACED: u8 = 64;
-/// The flag that `Hint::crowded` gives.
-const CROWDED: u8 = 0x80;
+/// How long a spin lasts. It outlasts a wake-up, or two threads that have once slept would never
+/// find each other spinning again.
+const LIMIT: Duration = Duration::from_micros(50);
+/// A thread whose spins keep missing tries one in two to this power.
+const MAX_MISSES: u8 = 7;
+
+thread_local! {
+    /// This thread's misses in a row, and how many spins it has yet to skip.
+    static BACKOFF: Cell<(u8, u8)> = const { Cell::new((0, 0)) };
+}
 
 /// Spins for `PAUSE`, by the clock, as a spin hint takes ten times longer on some processors than
 /// on others. The count is for a clock that is too coarse.
@@ -30,89 +32,44 @@ pub(super) fn pause() {
     (0..64).take_while(|_| start.elapsed() < PAUSE).for_each(|_| std::hint::spin_loop());
 }
 
-/// What this thread's recent yields say about its core.
-#[derive(Clone, Copy)]
-struct Core {
-    shared: bool,
-    /// Rises by 1 with a ping-pong, and by 8 with a spin that had a core to itself while the awaited
-    /// threads lacked one. A yield that let another thread get on with its work resets it.
-    misplaced: u8,
-    /// Rises by 16 with a hogged yield, and falls by 1 with any other.
-    suspicion: u8,
-    banned_until: Option<Instant>,
-}
-
-thread_local! {
-    static CORE: Cell<Core> =
-        const { Cell::new(Core { shared: false, misplaced: 0, suspicion: 0, banned_until: None }) };
-}
-
-impl Core {
-    /// Yields, and learns from how long it took. Gives the time.
-    fn give_way(&mut self, before: Instant) -> Instant {
-        std::thread::yield_now();
-        let now = Instant::now();
-        let took = now - before;
-        if took > SHARED {
-            self.shared = true;
-            self.misplaced = if took < PING_PONG { (self.misplaced + 1).min(MISPLACED) } else { 0 };
-        }
-        if took < HOGGED {
-            self.suspicion = self.suspicion.saturating_sub(1);
-        } else {
-            self.suspicion = (self.suspicion + 16).min(48);
-            self.banned_until = (self.suspicion > 32).then(|| now + BAN);
-        }
-        now
-    }
-}
-
 /// Flags that guess whether taking a lock is worth it.
 #[derive(Default)]
 pub(crate) struct Hint(AtomicU8);
 
 impl Hint {
-    /// A flag to add to the others, if this many tasks could use every core.
-    #[inline]
-    pub(crate) fn crowded(tasks: usize) -> u8 {
-        u8::from(tasks >= super::cores()) * CROWDED
-    }
-
     #[inline]
     pub(crate) fn set(&self, flags: u8) {
         self.0.store(flags, Relaxed);
     }
 
-    /// Waits about `patience` for `flag`, and says whether it came.
-    pub(crate) fn spin(&self, flag: u8, patience: Duration) -> bool {
-        let shows = |flag| self.0.load(Relaxed) & flag != 0;
-        // The pauses leave the cache line to its writer for a while.
-        let pause_and_look = |_| {
-            pause();
-            shows(flag)
-        };
-        let (mut core, many_cores) = (CORE.get(), super::cores() > 1);
-        if shows(flag) || (!core.shared && many_cores && (0..8).any(pause_and_look)) {
+    /// Waits briefly for `flag`, and says whether it came.
+    pub(crate) fn spin(&self, flag: u8) -> bool {
+        let shows = || self.0.load(Relaxed) & flag != 0;
+        if shows() {
             return true;
         }
-        core.shared = false;
-        if core.misplaced >= MISPLACED && many_cores {
-            core.misplaced = (core.misplaced + 1) % (MISPLACED + 2);
-            CORE.set(core);
+        let (misses, skips) = BACKOFF.get();
+        if skips > 0 {
+            BACKOFF.set((misses, skips - 1));
             return false;
         }
-        let (start, crowded) = (Instant::now(), shows(CROWDED));
-        let mut now = start;
-        while !shows(flag)
-            && now - start < patience
-            && core.banned_until.is_none_or(|end| end < now)
-        {
-            now = core.give_way(now);
+        let start = Instant::now();
+        let mut pauses = if super::cores() > 1 { 8 } else { 0 };
+        while !shows() && start.elapsed() < LIMIT {
+            if pauses > 0 {
+                pauses -= 1;
+                pause();
+            } else {
+                std::thread::yield_now();
+            }
         }
-        if crowded && !core.shared && now - start > SHARED {
-            core.misplaced = (core.misplaced + 8).min(MISPLACED);
-        }
-        CORE.set(core);
-        shows(flag)
+        let misses = if start.elapsed() < LIMIT { 0 } else { (misses + 1).min(MAX_MISSES) };
+        BACKOFF.set((misses, (1 << misses) - 1));
+        shows()
+    }
+
+    /// As `spin`, for a caller that goes on in the same way whatever the answer.
+    pub(crate) fn delay(&self, flag: u8) {
+        self.spin(flag);
     }
 }

@@ -6,7 +6,7 @@ use std::task::{Context, Waker};
 use super::{IDLE, ROOM, Semaphore};
 
 fn hints(semaphore: &Semaphore) -> [bool; 2] {
-    [semaphore.spin(ROOM), semaphore.spin(IDLE)]
+    [semaphore.hint.spin(ROOM), semaphore.hint.spin(IDLE)]
 }
 
 #[test]

@@ -1,9 +1,23 @@
 //! A task's typed result.
+//!
+//! The task leaves its value in a slot that it shares with its handle. A task that joins another
+//! task of the same scope keeps its own place under the limit meanwhile, so the scope's semaphore
+//! counts it as blocked, to find deadlocks.
+//!
+//! Invariant, under the slot's lock: the joiner counts as blocked only while the task has not
+//! filled the slot. So that count is undone before the task releases its permit.
 
+use std::num::NonZero;
 use std::sync::Arc;
-use std::{error, fmt, io};
+use std::{error, fmt, io, mem, ptr};
 
-use crate::seam::{IDLE, Origin, Semaphore, block, sync::Mutex};
+use crate::layers::policy::cancellation::mark_cancellation;
+use crate::seam::sync::Mutex;
+use crate::seam::{AnyGroup, ContextError, Origin, Semaphore, TaskId, block};
+
+const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is blocked in `join` \
+    or in a spawn on its own scope; give each level of the recursion a scope of its own, or start \
+    tasks with `go_queued` and do not join them";
 
 /// The result of a task started by [`Scope::spawn`](crate::Scope::spawn).
 ///
@@ -24,19 +38,54 @@ pub struct TaskHandle<T> {
 pub(super) struct Slot<T> {
     /// Active until the task has left its value, or its failure has been recorded.
     pending: Semaphore,
-    value: Mutex<Option<T>>,
+    state: Mutex<State<T>>,
+}
+
+struct State<T> {
+    /// The value, or else the end of the context if the task only reported that.
+    result: Result<T, Option<ContextError>>,
+    /// The task's scope, until the slot is filled.
+    group: Option<Arc<dyn AnyGroup>>,
+    /// The task of that scope which waits for this one.
+    joiner: Option<TaskId>,
 }
 
 impl<T> Slot<T> {
-    pub(super) fn fill(&self, value: Option<T>) {
-        *self.value.lock() = value;
+    pub(super) fn id(&self) -> NonZero<TaskId> {
+        NonZero::new(ptr::from_ref(self).addr()).expect("a reference is not null")
+    }
+
+    pub(super) fn fill(&self, result: Result<T, Option<ContextError>>) {
+        let mut state = self.state.lock();
+        state.result = result;
+        if let (Some(group), Some(joiner)) = (state.group.take(), state.joiner) {
+            group.parts().0.unblock(joiner);
+        }
+        drop(state);
         self.pending.release(1);
+    }
+
+    #[track_caller]
+    fn wait(&self) {
+        let mut state = self.state.lock();
+        let Some(group) = state.group.clone() else { return };
+        let ((semaphore, scheduler), id) = (group.parts(), self.id().get());
+        let joiner = scheduler.own_task();
+        state.joiner = joiner.filter(|&joiner| joiner != id && semaphore.block(joiner));
+        let counted = state.joiner == joiner;
+        drop(state);
+        assert!(joiner != Some(id), "errgroup: deadlock: a task cannot join itself");
+        assert!(counted, "{DEADLOCK}");
+        scheduler.help(Some(id));
+        self.pending.spin_for_idle();
+        scheduler.waiting(Some(id), || block::on(self.pending.idle(false)));
     }
 }
 
 impl<T> TaskHandle<T> {
-    pub(super) fn new(origin: Origin) -> (Self, Arc<Slot<T>>) {
-        let slot = Arc::new(Slot { pending: Semaphore::new(None), value: Mutex::new(None) });
+    pub(super) fn new(origin: Origin, group: Arc<dyn AnyGroup>) -> (Self, Arc<Slot<T>>) {
+        let state = Mutex::new(State { result: Err(None), group: Some(group), joiner: None });
+        let slot = Arc::new(Slot { pending: Semaphore::new(None), state });
         slot.pending.try_acquire(1).expect("a new semaphore has room");
         (Self { slot: slot.clone(), origin }, slot)
     }
@@ -45,6 +94,13 @@ impl<T> TaskHandle<T> {
     ///
     /// If the task failed, its error or panic has gone to the scope by then, so it comes before
     /// any error that the caller goes on to return. The task may keep its slot a moment longer.
+    ///
+    /// # Panics
+    ///
+    /// If the caller is a task of the same scope, and every one of the scope's active tasks would
+    /// then be waiting for a slot or for another of them.
+    ///
+    /// # Examples
     ///
     /// ```
     /// use std::io;
@@ -56,10 +112,11 @@ impl<T> TaskHandle<T> {
     /// });
     /// assert_eq!(sum.unwrap_err().to_string(), "boom");
     /// ```
+    #[track_caller]
     pub fn join(self) -> Result<T, TaskFailed> {
-        self.slot.pending.spin(IDLE);
-        block::on(self.slot.pending.idle(false));
-        self.slot.value.lock().take().ok_or(TaskFailed(self.origin))
+        self.slot.wait();
+        let result = mem::replace(&mut self.slot.state.lock().result, Err(None));
+        result.map_err(|cancellation| TaskFailed::new(self.origin, cancellation))
     }
 }
 
@@ -72,7 +129,8 @@ impl<T> fmt::Debug for TaskHandle<T> {
 /// A [`TaskHandle`]'s task returned an error or panicked.
 ///
 /// The error or the panic itself has gone to the scope, whose [filter](crate::Builder::filter) may
-/// have dropped it.
+/// have dropped it. If that error only reported the end of the context, this one counts as a
+/// cancellation too, and its `source` is the [`ContextError`].
 ///
 /// ```
 /// let ctx = errgroup::Context::background();
@@ -84,15 +142,27 @@ impl<T> fmt::Debug for TaskHandle<T> {
 /// assert_eq!(failed, Err("boom"));
 /// ```
 #[derive(Clone, Debug)]
-pub struct TaskFailed(Origin);
+pub struct TaskFailed(Origin, Option<ContextError>);
 
-impl fmt::Display for TaskFailed {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} failed", self.0)
+impl TaskFailed {
+    /// `cancellation` is the end of the context, if the task only reported that.
+    pub(crate) fn new(origin: Origin, cancellation: Option<ContextError>) -> Self {
+        Self(origin, cancellation)
     }
 }
 
-impl error::Error for TaskFailed {}
+impl fmt::Display for TaskFailed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} failed", self.0)?;
+        self.1.map_or(Ok(()), |error| mark_cancellation(f, error))
+    }
+}
+
+impl error::Error for TaskFailed {
+    fn source(&self) -> Option<&(dyn error::Error + 'static)> {
+        self.1.as_ref().map(|error| error as _)
+    }
+}
 
 impl From<TaskFailed> for io::Error {
     fn from(error: TaskFailed) -> Self {

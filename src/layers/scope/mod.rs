@@ -8,6 +8,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 pub use self::handle::{TaskFailed, TaskHandle};
+use crate::layers::policy::cancellation::Classifier;
 use crate::layers::policy::{Builder, Errors, rules};
 use crate::seam::{
     Admission, Context, Failure, Origin, Outcome, Refused, Shared, TasksActive,
@@ -107,9 +108,11 @@ impl<E: Display + Send + Sync + 'static> Builder<E> {
         take: fn(&Outcome<E>) -> Result<(), X>,
     ) -> Result<T, X> {
         self.options.scoped = true;
+        let classifier = &self.classifier();
         let (mut group, ctx) = self.group_with_context(parent);
         let shared = group.shared.clone();
-        let scope = Scope { shared: &shared, ctx: &ctx, name: None, lifetimes: PhantomData };
+        let scope =
+            Scope { shared: &shared, ctx: &ctx, classifier, name: None, lifetimes: PhantomData };
         let origin = Origin::here(None);
         let joined = unwind::catch(|| {
             let value = unwind::catch(|| body(&scope))
@@ -148,6 +151,7 @@ impl<E: Display + Send + Sync + 'static> Builder<E> {
 pub struct Scope<'scope, 'env: 'scope, E: 'static> {
     pub(crate) shared: &'scope Arc<Shared<E>>,
     ctx: &'scope Context,
+    classifier: &'scope Classifier<E>,
     name: Option<Arc<str>>,
     /// Invariant in both, so that `'scope` cannot shrink to admit a borrow of the body's locals.
     lifetimes: PhantomData<(&'scope mut &'scope (), &'env mut &'env ())>,
@@ -176,24 +180,44 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'scope,
     {
-        self.start(Admission::Block, Origin::here(self.name.clone()), task)
-            .expect("a scope is open while it can be reached");
+        self.shared.go_blocking(Origin::here(self.name.clone()), None, self.erase(task));
     }
 
-    /// As [`Group::try_go`](crate::Group::try_go). Recursive work under a limit cannot deadlock if it runs refused tasks
-    /// in place:
+    /// As [`Group::go_queued`](crate::Group::go_queued): it never blocks, so tasks can use it to
+    /// start more tasks under a limit.
+    ///
+    /// # Panics
+    ///
+    /// As [`Group::go_queued`](crate::Group::go_queued).
+    ///
+    /// # Examples
     ///
     /// ```
     /// use errgroup::{Builder, Context, Scope};
     ///
     /// fn visit<'s>(s: &'s Scope<'s, '_, String>, depth: u32) -> Result<(), String> {
-    ///     for _ in 0..depth {
-    ///         s.try_go(move |_| visit(s, depth - 1)).or_else(|full| full.into_task()(s.context()))?;
-    ///     }
+    ///     s.context().check()?;
+    ///     (0..depth).for_each(|_| s.go_queued(move |_| visit(s, depth - 1)));
     ///     Ok(())
     /// }
     ///
     /// Builder::new().limit(2).scope(&Context::background(), |s| visit(s, 4)).unwrap();
+    /// ```
+    #[track_caller]
+    pub fn go_queued<F>(&self, task: F)
+    where
+        F: FnOnce(&Context) -> Result<(), E> + Send + 'scope,
+    {
+        self.start(Admission::Queue, Origin::here(self.name.clone()), task)
+            .expect("a scope is open while it can be reached");
+    }
+
+    /// As [`Group::try_go`](crate::Group::try_go).
+    ///
+    /// ```
+    /// let builder = errgroup::Builder::<String>::new().limit(0);
+    /// let started = builder.scope(&errgroup::Context::background(), |s| Ok(s.try_go(|_| Ok(())).is_ok()));
+    /// assert_eq!(started, Ok(false));
     /// ```
     ///
     /// # Panics
@@ -254,20 +278,28 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
         F: FnOnce(&Context) -> Result<T, E> + Send + 'scope,
     {
         let (origin, outcome) = (Origin::here(self.name.clone()), &self.shared.outcome);
-        let (handle, slot) = TaskHandle::new(origin.clone());
-        self.go(move |ctx| {
-            let mut value = None;
+        let (handle, slot) = TaskHandle::new(origin.clone(), self.shared.clone());
+        let (id, place, classifier) = (slot.id(), origin.clone(), self.classifier);
+        let body = self.erase(move |ctx| {
+            let mut result = Err(None);
+            let ended = unwind::catch(|| {
+                let returned = task(ctx).map(|value| result = Ok(value));
+                if returned.as_ref().is_err_and(|error| classifier.is_cancellation(error, ctx)) {
+                    result = Err(ctx.check().err());
+                }
+                returned
+            });
             // Report first, so that an error which the joiner returns cannot overtake this one.
-            outcome.report(unwind::catch(|| task(ctx).map(|made| value = Some(made))), &origin);
-            slot.fill(value);
+            outcome.report(ended, &origin);
+            slot.fill(result);
             Ok(())
         });
+        self.shared.go_blocking(place, Some(id), body);
         handle
     }
 
     #[inline]
     #[track_caller]
-    #[allow(unsafe_code)]
     pub(crate) fn start<F>(
         &self,
         admission: Admission<'_>,
@@ -277,24 +309,29 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'scope,
     {
-        if let Err(reason) = self.shared.admit(admission) {
-            return Err(Refused::new(reason, task));
-        }
+        self.shared.start(admission, origin, task, |task| self.erase(task))
+    }
+
+    /// Boxes `task` and erases its lifetime. The result may only be passed to `self.shared`.
+    #[inline]
+    #[allow(unsafe_code)]
+    fn erase(&self, task: impl FnOnce(&Context) -> Result<(), E> + Send + 'scope) -> Body<'static> {
         let ctx = self.ctx;
         let body: Body<'scope> = task::body(move || task(ctx));
         // SAFETY: the two types differ only in a lifetime, so what must hold is that `body` is gone
         // before `'scope` ends.
-        // 1. `body` holds a slot of the gate, taken above. `launch` releases it only after `body`
-        //    has been called or dropped, even if that panics. All that outlasts the call (an error,
-        //    a payload, the worker's own `Arc` of the gate) is `'static`.
-        // 2. `Builder::run` makes the only gate that a `Scope` refers to. It aborts rather than go
-        //    on before it has seen that gate idle and closed it, in one step under the gate's lock.
-        //    So no slot is held then, and none is taken later.
+        // 1. Each caller, all in this file, passes `body` straight to `Shared::start` or
+        //    `Shared::go_blocking`. By the time that those return or unwind, it has been dropped, or
+        //    it holds a permit of the semaphore, or it is listed behind a task that holds one and
+        //    gets a permit before the count can reach zero. Its permit is released only after it has
+        //    been called or dropped, even if that panics. All that outlasts the call (an error, a
+        //    payload, the worker's own `Arc` of the group) is `'static`.
+        // 2. `Builder::run` makes the only semaphore that a `Scope` refers to. It aborts rather than
+        //    go on before it has seen that semaphore idle and closed it, in one step under its lock.
+        //    So no permit is held then, and none is taken later.
         // 3. `'scope` lasts past that point: the body must accept any `'scope` within `'env`, and
         //    `Scope` is invariant in it.
-        let body = unsafe { std::mem::transmute::<Body<'scope>, Body<'static>>(body) };
-        self.shared.launch(origin, body);
-        Ok(())
+        unsafe { std::mem::transmute::<Body<'scope>, Body<'static>>(body) }
     }
 
     /// The same scope, for tasks that go by `name` in reports of panics and leaks.

@@ -1,24 +1,33 @@
 //! The elastic pool of reused threads.
 //!
-//! A worker is *busy* with a job, *searching* (starting, woken or spinning, and so about to look at
-//! the queue), or *idle* (parked, and listed in `idle`). Invariants, under the pool's lock:
+//! The pool schedules groups, not tasks. Each group queues its own tasks, and the pool lists the
+//! queues that have work (`ready.rs`). A worker takes the next queue in turn and runs a batch of its
+//! tasks without the pool's lock (`worker.rs`). So that lock is taken when a queue gains work or
+//! runs out of it, and between turns.
 //!
-//! 1. While the queue is not empty, a worker is searching or the monitor has a tick to come. If the
-//!    OS refuses both threads, the queue waits for a busy worker or the next call, and a thread
-//!    that goes to sleep in this crate meanwhile calls again.
-//! 2. While the queue is not empty, there is a worker.
+//! A worker is *busy* with a turn, *searching* (starting, woken or spinning, and so about to look at
+//! the list), or *idle* (parked). When work is listed and nobody is searching, the pool either wakes
+//! or starts a worker, or leaves the work to the busy workers and has its monitor look again after
+//! a tick (`pace.rs`). At the ceiling, only `nesting.rs` and callbacks can start more.
+//!
+//! Invariants, under the pool's lock:
+//!
+//! 1. While a queue is listed, a worker is searching or the monitor has a tick to come. If the OS
+//!    refuses both threads, the queue waits for a busy worker or the next call, and a thread that
+//!    goes to sleep in this crate meanwhile calls again.
+//! 2. A queue is listed only while there is a worker, though new settings may then retire that one.
 //! 3. Whoever takes a worker off `idle` counts it as searching and unparks it.
 //!
-//! Only a push, a pop and a tick can break invariant 1, and each calls `dispatch` before unlocking.
-//! A tick that finds the queue standing still recruits a worker, so a job never waits on a busy
-//! worker for good. `pace` and the hint decide only how soon.
+//! Whatever could break invariant 1 calls `dispatch` before it unlocks.
 //!
-//! The lock order is pool, then timer. Jobs and the handler run with no lock held.
+//! The lock order is the pool, then a queue or a timer, then the settings. Jobs and the stuck handler
+//! run with no lock held.
 
-mod config;
+mod nesting;
 mod pace;
+mod ready;
+mod worker;
 
-use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::task::{Wake, Waker};
@@ -26,255 +35,279 @@ use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
 
-pub use self::config::{PoolConfig, Stuck};
-use self::pace::Pace;
-use crate::runtime::park::Parker;
-use crate::runtime::task::Job;
-use crate::runtime::timer::{Alarm, Timer};
-use crate::runtime::unwind::ignore_panic;
-use crate::runtime::waitlist::{WaitList, Wakers};
-use crate::sync::{self, Global, Guard, Hint, Mutex};
+use self::nesting::Nesting;
+use self::pace::{Pace, TICK};
+use self::ready::Ready;
+pub(super) use self::worker::{Worker, finish_helping, sleep};
+use super::config::{self, PoolConfig, Stuck, Threads};
+use super::current::Tasks;
+use super::queue::{FORKED, Queue};
+use super::task::{Job, Refusal};
+use super::unwind::ignore_panic;
+use super::waitlist::{WaitList, Wakers};
+use super::{thread, timer};
+use crate::sync::{self, Counter, Guard, Hint, Mutex, PerProcess};
 
-/// How often the monitor looks at a pool that has work.
-const TICK: Duration = Duration::from_micros(400);
-/// How often it looks at one that cannot grow.
+/// How often the monitor looks at a pool that cannot grow.
 const SLOW_TICK: Duration = Duration::from_millis(10);
 /// How long a pool that cannot grow must stand still to count as stuck.
 const STUCK_AFTER: Duration = Duration::from_millis(500);
-/// A queue that has grown past this many jobs gives its memory back when it empties.
-const KEPT_CAPACITY: usize = 1024;
-/// How long a worker spins for the next job.
-const SPIN: Duration = Duration::from_micros(100);
-/// The flag of `queue_hint`.
-const QUEUED: u8 = 1;
+/// The flag of the pool's hint.
+const LISTED: u8 = 1;
 
-static POOL: Global<Pool> = Global::new(Pool::default);
+static POOL: PerProcess<Pool> = PerProcess::new(Pool::new);
 
-#[derive(Default)]
+/// Tells a thread from the others that the pool knows. Later threads have higher keys.
+type ThreadKey = u64;
+
 struct Pool {
     state: CachePadded<Mutex<State>>,
-    queue_hint: CachePadded<Hint>,
-    monitor: Arc<Timer>,
-    deadlines: Arc<Timer>,
+    hint: CachePadded<Hint>,
+    /// A change asks each busy worker to end its turn after the job that it is running.
+    epoch: CachePadded<Counter>,
+    callbacks: Arc<Queue>,
+    process: u32,
 }
 
 #[derive(Default)]
-#[repr(C)] // What each job touches comes first, next to the lock.
 struct State {
-    queue: VecDeque<Job>,
-    searching: usize,
-    busy: usize,
+    ready: Ready,
     pace: Pace,
-    /// The monitor has a tick to come.
-    watched: bool,
-    /// The handler has been called since a worker last retired.
-    reported: bool,
-    /// The last to come is the first recruited, so that threads which are not needed retire.
+    nesting: Nesting,
+    num_searching: usize,
+    num_busy: usize,
+    /// How many of the busy workers run callbacks.
+    num_callbacks: usize,
+    /// The last to come is the first woken, so that threads which are not needed retire.
     idle: WaitList<Waker>,
+    last_key: ThreadKey,
+    /// Workers with keys up to this have an outdated name or stack size, and take no more jobs.
+    outdated: ThreadKey,
+    settings: Threads,
+    /// The monitor has a tick to come.
+    monitored: bool,
     /// Since when the pool has neither grown nor finished a job.
     blocked_since: Option<Instant>,
-    config: PoolConfig,
+    /// The stuck handler has been called since a worker last retired.
+    reported: bool,
+}
+
+/// How the caller of `dispatch` goes on.
+#[derive(Clone, Copy, PartialEq)]
+enum Caller {
+    /// It keeps its core.
+    Runs,
+    /// Its core is about to be free.
+    Sleeps,
+    /// It will probably run the job that it has queued.
+    Helps,
 }
 
 /// Queues `job`. Hands it back if there is no worker and the OS refuses one.
-#[allow(clippy::result_large_err, reason = "boxing the job would cost an allocation")]
-pub(crate) fn submit(job: Job) -> Result<(), (Job, io::Error)> {
-    if !sync::pooled() {
-        crate::runtime::spawn_thread("", None, || ignore_panic(|| job.run()))
-            .expect("only `with_pool` can refuse a worker");
+#[inline]
+pub(super) fn submit(queue: &Arc<Queue>, job: Job, helps: bool) -> Result<(), Refusal> {
+    let mut queued = queue.state.lock();
+    if queued.listed.is_some() {
+        queued.jobs.push_back(job); // Invariant 1 covers this job too.
         return Ok(());
     }
-    let pool = &POOL.get();
-    let mut state = pool.state.lock();
-    let no_worker = state.busy == 0 && state.searching == 0 && state.idle.is_empty();
-    if no_worker && let Err(error) = pool.start_worker(&mut state) {
-        return Err((job, error)); // Invariant 2.
-    }
-    if state.queue.is_empty() {
-        pool.queue_hint.set(QUEUED);
-    }
-    state.queue.push_back(job);
-    pool.dispatch(state);
-    Ok(())
+    drop(queued);
+    POOL.get().list(queue, job, if helps { Caller::Helps } else { Caller::Runs })
 }
 
-/// Says that the caller is about to sleep: its core is free, and it may be waiting for a queued job.
-///
-/// If the OS refuses both a worker and the monitor, this gives the time at which to call again.
-pub(crate) fn hurry() -> Option<Instant> {
-    if !sync::pooled() {
-        return None;
+/// As `submit`, for a context's callback.
+pub(super) fn submit_callback(job: Job) -> Result<(), Refusal> {
+    let pool = &POOL.get();
+    pool.list(&pool.callbacks, job, Caller::Runs)
+}
+
+impl PoolConfig {
+    /// Replaces all the settings of the process, at any time.
+    ///
+    /// They apply to every task that is spawned afterwards. If the name or the stack size changes,
+    /// the existing workers finish the tasks that they are running and exit.
+    ///
+    /// ```
+    /// errgroup::PoolConfig::new().thread_name("indexer").install();
+    ///
+    /// let group = errgroup::Group::new();
+    /// group.go(|| Err(std::thread::current().name().map(String::from)));
+    /// assert_eq!(group.wait(), Err(Some("indexer".into())));
+    /// ```
+    pub fn install(self) {
+        let _replaced = config::replace(self);
+        timer::reconfigure();
+        if let Some(pool) = POOL.get_if_used() {
+            pool.reconfigure();
+        }
     }
-    let pool = &POOL.get();
-    let mut state = pool.state.lock();
-    let (queued, searching) = (state.queue.len(), state.searching);
-    state.pace.hurry(queued, searching);
-    let unattended = pool.dispatch(state);
-    unattended.then(|| sync::now() + SLOW_TICK)
-}
-
-/// Wakes `waker` at `time`, on the deadline timer or, if the OS refuses its thread, on the monitor.
-pub(crate) fn set_alarm(time: Instant, waker: &Waker) -> io::Result<Alarm> {
-    let pool = &POOL.get();
-    let idle_timeout = pool.state.lock().config.idle_timeout;
-    let set = |timer: &Arc<Timer>, name| timer.set(time, waker.clone(), name, idle_timeout);
-    set(&pool.deadlines, "errgroup-timer").or_else(|_| set(&pool.monitor, "errgroup-watch"))
-}
-
-fn configure(config: PoolConfig) {
-    let pool = &POOL.get();
-    let mut state = pool.state.lock();
-    pool.monitor.set_idle_timeout(config.idle_timeout);
-    pool.deadlines.set_idle_timeout(config.idle_timeout);
-    let _replaced = std::mem::replace(&mut state.config, config);
-    let idle = Vec::from_iter(state.idle.iter().cloned());
-    pool.dispatch(state);
-    // They go back to sleep under the new idle time.
-    idle.into_iter().for_each(Waker::wake);
 }
 
 impl Pool {
-    /// Restores invariant 1, and unlocks. Says whether the queue is left without a monitor.
-    #[inline]
-    fn dispatch(self: &Arc<Self>, state: Guard<'_, State>) -> bool {
-        let lacking = state.queue.len().min(state.pace.searchers()).saturating_sub(state.searching);
-        lacking > 0
-            && (!state.watched || state.pace.is_urgent(state.busy, sync::cores()))
-            && self.recruit(state, lacking)
+    fn new() -> Self {
+        let (state, hint, epoch, callbacks) = Default::default();
+        Self { state, hint, epoch, callbacks, process: sync::process_id() }
     }
 
-    /// Wakes up to `count` idle workers, or else starts one. Has the monitor watch, and unlocks.
-    fn recruit(self: &Arc<Self>, mut state: Guard<'_, State>, count: usize) -> bool {
-        let (mut sleepers, count) = (Wakers::default(), count.min(state.idle.len()));
-        sleepers.extend((0..count).filter_map(|_| state.idle.pop_last()));
-        state.searching += count; // Invariant 3.
-        let obstacle = if state.searching > 0 {
-            None
-        } else if state.busy >= state.config.max_threads {
-            Some(Stuck::Ceiling(state.config.max_threads))
-        } else {
-            self.start_worker(&mut state).err().map(Stuck::Refused)
-        };
-        self.watch(&mut state, if obstacle.is_some() { SLOW_TICK } else { TICK });
-        let (report, unwatched) = (state.note(obstacle), !state.watched);
-        drop(state);
-        sleepers.wake();
-        if let Some(report) = report {
-            ignore_panic(report);
+    fn lock(&self) -> Guard<'_, State> {
+        #[cfg(errgroup_stats)]
+        sync::stats::count_pool_lock();
+        self.state.lock()
+    }
+
+    fn list(self: &Arc<Self>, queue: &Arc<Queue>, job: Job, caller: Caller) -> Result<(), Refusal> {
+        if !queue.process.claim(self.process) {
+            return Err(Box::new((job, io::Error::other(FORKED))));
         }
-        unwatched
-    }
-
-    fn start_worker(self: &Arc<Self>, state: &mut State) -> io::Result<()> {
-        let pool = self.clone();
-        crate::runtime::spawn_thread(
-            &state.config.thread_name,
-            state.config.stack_size,
-            move || pool.work(),
-        )?;
-        state.searching += 1;
+        let mut state = self.lock();
+        if state.num_busy == 0 && state.num_searching == 0 && state.idle.is_empty() {
+            state.settings = config::threads();
+            if let Err(error) = self.spawn_worker(&mut state) {
+                return Err(Box::new((job, error))); // Invariant 2.
+            }
+        }
+        let mut queued = queue.state.lock();
+        queued.jobs.push_back(job);
+        state.ready.update(queue, &mut queued);
+        drop(queued);
+        self.dispatch(state, caller);
         Ok(())
     }
 
-    fn watch(self: &Arc<Self>, state: &mut State, delay: Duration) {
-        if !state.watched {
-            let (tick, idle_timeout) = (self.clone().into(), state.config.idle_timeout);
-            let alarm = self.monitor.set(sync::now() + delay, tick, "errgroup-watch", idle_timeout);
-            state.watched = alarm.is_ok();
+    fn reconfigure(self: &Arc<Self>) {
+        let mut state = self.lock();
+        let (new, old) = (config::threads(), &state.settings);
+        if (&new.name, new.stack_size) != (&old.name, old.stack_size) {
+            state.outdated = state.last_key;
         }
+        state.settings = new;
+        self.end_turns();
+        // Idle workers look at the new settings, and go back to sleep or exit.
+        let idle = Vec::from_iter(state.idle.iter().cloned());
+        self.dispatch(state, Caller::Sleeps);
+        idle.into_iter().for_each(Waker::wake);
     }
 
-    /// A worker's life. It is counted as searching at the top of the loop.
-    fn work(self: &Arc<Self>) {
-        let parker = Arc::new(Parker::default());
-        let mut state = self.state.lock();
-        let mut may_spin = true;
-        loop {
-            if let Some(job) = state.queue.pop_front() {
-                state.searching -= 1;
-                state.busy += 1;
-                state.pace.job_taken();
-                if state.queue.is_empty() {
-                    self.queue_hint.set(0);
-                    state.queue.shrink_to(KEPT_CAPACITY);
-                }
-                self.dispatch(state);
-                ignore_panic(|| job.run());
-                state = self.state.lock();
-                state.busy -= 1;
-                state.searching += 1;
-                state.pace.job_finished();
-                may_spin = true;
-            } else if may_spin && pace::may_spin(state.searching, state.busy, sync::cores()) {
-                drop(state);
-                self.queue_hint.spin(QUEUED, SPIN);
-                may_spin = false;
-                state = self.state.lock();
-            } else if let Some(recruited) = self.rest(state, &parker) {
-                state = recruited;
-            } else {
-                return;
-            }
-        }
+    /// The caller holds the lock.
+    fn end_turns(&self) {
+        self.epoch.set(self.epoch.get().wrapping_add(1));
     }
 
-    /// Idles until recruited, or retires. The queue is empty.
-    fn rest<'a>(
-        &'a self,
-        mut state: Guard<'a, State>,
-        parker: &Arc<Parker>,
-    ) -> Option<Guard<'a, State>> {
-        state.searching -= 1;
-        let key = state.idle.push(parker.clone().into());
-        let since = sync::now();
-        loop {
-            let retirement = since.checked_add(state.config.idle_timeout);
-            drop(state);
-            parker.park(retirement);
-            state = self.state.lock();
-            if state.idle.get_mut(key).is_none() {
-                return Some(state); // Invariant 3.
-            }
-            // Invariant 2: a queued job has a searching or a busy worker besides this one.
-            if retirement.is_some_and(|time| time <= sync::now()) {
-                state.idle.remove(key);
-                state.reported = false;
-                return None;
-            }
+    /// Restores invariant 1, and unlocks. Says whether work is left with no searcher and no monitor.
+    fn dispatch(self: &Arc<Self>, mut state: Guard<'_, State>, caller: Caller) -> bool {
+        let jobs = state.ready.jobs();
+        self.hint.set(u8::from(jobs > 0) * LISTED);
+        if jobs <= state.num_searching {
+            return false;
         }
+        let now = sync::now();
+        let mut wanted = match caller {
+            Caller::Helps => 0,
+            // One core is left to the spawner, which calls again when it stops using it.
+            Caller::Runs => {
+                state.pace.capacity(now).saturating_sub(1).max(state.pace.is_idle(now).into())
+            }
+            Caller::Sleeps => state.pace.capacity(now),
+        };
+        if caller == Caller::Helps && state.num_searching == 0 {
+            self.monitor(&mut state, now + TICK);
+        }
+        // The work would be left to the busy workers. The first time, it gets one more as well.
+        let unmonitored = wanted == 0 && state.num_searching == 0 && !state.monitored;
+        wanted += usize::from(unmonitored);
+        if wanted <= state.num_searching {
+            return false;
+        }
+        // Each worker that finds a job wakes up to two more, so that no caller wakes them all.
+        let wanted = wanted.min(jobs).min(state.num_searching + 2);
+        let (sleepers, obstacle) = self.add_searchers(&mut state, wanted, now);
+        if unmonitored || obstacle.is_some() {
+            self.monitor(&mut state, now + if obstacle.is_some() { SLOW_TICK } else { TICK });
+        }
+        let unattended = obstacle.is_some() && !state.monitored;
+        let stuck = state.check_stuck(obstacle, now);
+        drop(state);
+        sleepers.wake();
+        if let Some(stuck) = stuck {
+            ignore_panic(|| (config::installed().on_stuck)(&stuck));
+        }
+        unattended
+    }
+
+    /// Takes idle workers until `wanted` are searching. If none is, starts one or says why not.
+    fn add_searchers(
+        self: &Arc<Self>,
+        state: &mut State,
+        wanted: usize,
+        now: Instant,
+    ) -> (Wakers, Option<Stuck>) {
+        let mut sleepers = Wakers::default();
+        let mut room = state.settings.ceiling.saturating_sub(state.num_busy);
+        if room == 0 && state.num_searching == 0 {
+            room = usize::from(self.past_the_ceiling(state, now).is_some());
+        }
+        while state.num_searching < wanted.min(room) && !state.idle.is_empty() {
+            sleepers.extend(state.idle.pop_last());
+            state.num_searching += 1; // Invariant 3.
+        }
+        let obstacle = match (state.num_searching, room) {
+            (0, 0) => Some(Stuck::Ceiling(state.settings.ceiling)),
+            (0, _) => self.spawn_worker(state).err().map(Stuck::Refused),
+            _ => None,
+        };
+        (sleepers, obstacle)
+    }
+
+    /// The queued tasks of which one may start although the pool is at its ceiling.
+    fn past_the_ceiling(&self, state: &State, now: Instant) -> Option<Tasks> {
+        let stalled = state.pace.has_stalled(now);
+        if stalled
+            && state.num_callbacks < state.settings.ceiling
+            && !self.callbacks.state.lock().jobs.is_empty()
+        {
+            return Some(Tasks { queue: self.callbacks.clone(), id: None });
+        }
+        state.nesting.next(stalled).cloned()
+    }
+
+    fn spawn_worker(self: &Arc<Self>, state: &mut State) -> io::Result<()> {
+        state.last_key += 1;
+        let worker = Worker::new(self.clone(), state.last_key);
+        thread::spawn(&state.settings.name, state.settings.stack_size, move || worker.run())?;
+        state.num_searching += 1;
+        Ok(())
+    }
+
+    /// Has the monitor tick at `time`, unless a tick is to come or the OS refuses its thread.
+    fn monitor(self: &Arc<Self>, state: &mut State, time: Instant) {
+        state.monitored = state.monitored || timer::set_tick(time, self.clone().into()).is_ok();
     }
 }
 
 /// The monitor's tick.
 impl Wake for Pool {
     fn wake(self: Arc<Self>) {
-        let mut state = self.state.lock();
-        let (queued, busy) = (state.queue.len(), state.busy);
-        state.watched = false;
-        if state.pace.tick(queued, busy, sync::cores()) {
-            state.blocked_since = None;
-            self.watch(&mut state, TICK);
+        let mut state = self.lock();
+        let now = sync::now();
+        state.monitored = false;
+        state.pace.tick(now);
+        self.end_turns();
+        if state.ready.len() > 0 && state.num_searching == 0 && state.blocked_since.is_none() {
+            self.monitor(&mut state, now + TICK);
         }
-        self.dispatch(state);
+        self.dispatch(state, Caller::Sleeps);
     }
 }
 
 impl State {
-    /// Notes what stopped a recruitment, and returns the call of the handler if it is due.
-    fn note(&mut self, obstacle: Option<Stuck>) -> Option<impl FnOnce() + use<>> {
-        let Some(stuck) = obstacle else {
-            self.blocked_since = None;
-            return None;
-        };
-        self.pace.relax();
-        let now = sync::now();
-        let waited = now - *self.blocked_since.get_or_insert(now);
+    /// Notes what kept the pool from adding a searcher, and returns it if the handler is due.
+    fn check_stuck(&mut self, obstacle: Option<Stuck>, now: Instant) -> Option<Stuck> {
+        self.blocked_since = obstacle.as_ref().map(|_| self.blocked_since.unwrap_or(now));
         // With no monitor, there may be no later chance to say it.
-        if self.reported || (self.watched && waited < STUCK_AFTER) {
+        if self.reported || (self.monitored && now - self.blocked_since? < STUCK_AFTER) {
             return None;
         }
-        self.reported = true;
-        let handler = self.config.on_stuck.clone();
-        Some(move || handler(&stuck))
+        self.reported = obstacle.is_some();
+        obstacle
     }
 }

@@ -6,6 +6,7 @@ mod formatting;
 mod limit;
 mod memory_order;
 mod panics;
+mod queued;
 mod running;
 mod user_code;
 mod waiting;

@@ -1,7 +1,10 @@
 //! A pool at its ceiling, and its report of being stuck.
 
 use std::collections::HashSet;
+use std::io::Read;
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Barrier};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -182,19 +185,43 @@ fn the_drop_of_a_replaced_handler_may_call_back_in() {
     });
 }
 
-/// Checks: CTX-11, LIVE-3.
+/// Checks: LIVE-11, CTX-11.
 #[test]
-fn a_callback_queues_at_the_ceiling_like_a_task() {
+fn callbacks_end_the_socket_reads_that_fill_the_pool() {
     isolated(|| {
-        PoolConfig::new().max_threads(1).idle_timeout(Duration::MAX).install();
-        let worker = on_the_pool(|| thread::current().id());
+        PoolConfig::new().max_threads(2).install();
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let (group, (sender, started)) = (Group::new(), mpsc::channel());
+        let sockets = [(); 2].map(|()| TcpStream::connect(listener.local_addr().unwrap()).unwrap());
+        for (mut socket, sender) in sockets.iter().map(|s| (s.try_clone().unwrap(), sender.clone()))
+        {
+            group.go(move || (sender.send(()), socket.read(&mut [0]).map(drop)).1);
+        }
+        assert_eq!(started.iter().take(2).count(), 2);
+        // Neither callback ends before the other has started.
+        let (ctx, both) = (Context::background().with_timeout(MOMENT), Arc::new(Barrier::new(2)));
+        for (socket, both) in sockets.map(|socket| (socket, both.clone())) {
+            ctx.after(move || (both.wait(), socket.shutdown(Shutdown::Both).unwrap()).1);
+        }
+        group.wait().unwrap();
+    });
+}
+
+/// Checks: LIVE-11, LIVE-3.
+#[test]
+fn a_callback_past_the_ceiling_leaves_no_room_for_a_task() {
+    isolated(|| {
+        let (config, reports) = reporting(PoolConfig::new().max_threads(1));
+        config.install();
         let (group, (sender, ran)) = (Group::<Text>::new(), mpsc::channel());
-        let held = hold(&group, Ok(()));
-        let (ctx, canceller) = Context::background().with_cancel();
-        ctx.after(move || sender.send(thread::current().id()).unwrap());
-        canceller.cancel();
-        assert_eq!(ran.recv_timeout(MOMENT), Err(RecvTimeoutError::Timeout));
+        let (held, from_task) = (hold(&group, Ok(())), sender.clone());
+        group.go(move || Ok(from_task.send("task").unwrap()));
+        Context::background()
+            .with_timeout(5 * MOMENT)
+            .after(move || sender.send("callback").unwrap());
+        assert_eq!(ran.recv(), Ok("callback"));
+        assert_eq!((reports.recv().is_ok(), ran.try_recv().is_err()), (true, true));
         held.open();
-        assert_eq!(ran.recv(), Ok(worker));
+        assert_eq!(group.wait(), Ok(()));
     });
 }

@@ -4,11 +4,11 @@ use std::hint::black_box;
 use std::time::Duration;
 use std::{io, thread};
 
-use errgroup::{Context, ContextError, PoolConfig, Stuck};
+use errgroup::{Context, ContextError, Group, PoolConfig, Stuck};
 
 use super::{on_the_pool, rendezvous};
 use crate::group::fixtures::{MOMENT, limited};
-use crate::support::{isolated, panic_message, until, watched};
+use crate::support::{Latch, isolated, panic_message, watched};
 
 fn worker_name() -> String {
     on_the_pool(|| thread::current().name().unwrap().to_owned())
@@ -19,11 +19,26 @@ fn worker_name() -> String {
 fn new_workers_take_the_name_that_was_last_installed() {
     isolated(|| {
         assert_eq!(worker_name(), "errgroup");
-        PoolConfig::new().thread_name("indexer").idle_timeout(Duration::ZERO).install();
-        until(|| {
-            thread::sleep(MOMENT);
-            worker_name() == "indexer"
-        });
+        for name in (0..200).map(|n| format!("indexer-{n}")) {
+            PoolConfig::new().thread_name(&name).install();
+            assert_eq!(worker_name(), name);
+        }
+    });
+}
+
+/// Checks: LIVE-7.
+#[test]
+fn a_worker_that_is_busy_with_a_group_takes_none_of_its_later_tasks() {
+    isolated(|| {
+        PoolConfig::new().max_threads(1).install();
+        let (group, started, end) = (Group::new(), Latch::default(), Latch::default());
+        let latches = (started.clone(), end.clone());
+        group.go(move || Ok((latches.0.open(), latches.1.wait()).0));
+        started.wait();
+        PoolConfig::new().max_threads(1).thread_name("later").install();
+        group.go(|| Err(thread::current().name().map(String::from)));
+        end.open();
+        assert_eq!(group.wait(), Err(Some("later".into())));
     });
 }
 
@@ -31,6 +46,7 @@ fn new_workers_take_the_name_that_was_last_installed() {
 #[test]
 fn workers_get_the_stack_that_was_asked_for() {
     isolated(|| {
+        on_the_pool(|| {});
         PoolConfig::new().stack_size(64 << 20).install();
         // Several times the default stack.
         assert_eq!(on_the_pool(|| black_box(&[black_box(7_u8); 12 << 20])[12_345]), 7);

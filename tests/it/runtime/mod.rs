@@ -2,11 +2,17 @@
 
 mod ceiling;
 mod config;
+mod executors;
+mod fairness;
+#[cfg(target_os = "linux")]
+mod fork;
 #[cfg(target_os = "linux")]
 mod idle;
+mod nesting;
 mod progress;
 #[cfg(target_os = "linux")]
 mod refusal;
+mod stderr;
 #[cfg(target_os = "linux")]
 mod threads;
 

@@ -1,0 +1,226 @@
+//! A worker's life, and what the pool hears when a thread sleeps.
+//!
+//! A worker takes a job from the queue whose turn it is. It then stays with that queue for up to
+//! `TURN` jobs, taking only the queue's lock, unless the pool's epoch changes. With nothing to take,
+//! it spins briefly, then idles, and exits after the idle time.
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::nesting::Waiter;
+use super::{Caller, LISTED, POOL, Pool, SLOW_TICK, State, ThreadKey};
+use crate::runtime::current;
+use crate::runtime::park::Parker;
+use crate::runtime::queue::Queue;
+use crate::runtime::task::Job;
+use crate::runtime::waitlist::Key;
+use crate::sync::{self, Guard};
+
+/// The most jobs that a worker takes from one queue in a turn.
+const TURN: usize = 32;
+
+sync::local! {
+    static WORKER: RefCell<Option<Worker>> = const { RefCell::new(None) };
+}
+sync::local! {
+    /// The key that `Pace` has for this worker's turn.
+    static TURN_KEY: Cell<Option<Key>> = const { Cell::new(None) };
+}
+
+#[derive(Clone)]
+pub(in crate::runtime) struct Worker {
+    pool: Arc<Pool>,
+    key: ThreadKey,
+}
+
+impl Worker {
+    pub(super) fn new(pool: Arc<Pool>, key: ThreadKey) -> Self {
+        Self { pool, key }
+    }
+
+    /// The worker that this thread is, if it is one.
+    pub(in crate::runtime) fn current() -> Option<Self> {
+        WORKER.try_with(|worker| worker.borrow().clone()).ok()?
+    }
+
+    /// The thread's body. The worker counts as searching at the top of the loop.
+    pub(super) fn run(self) {
+        WORKER.with(|worker| worker.replace(Some(self.clone())));
+        let (pool, parker) = (&self.pool, Arc::new(Parker::default()));
+        let mut state = pool.lock();
+        let mut may_spin = false;
+        while self.key > state.outdated {
+            if let Some((queue, job, turn)) = self.next_job(&mut state) {
+                let epoch = pool.epoch.get();
+                pool.dispatch(state, Caller::Runs);
+                let (ran, admitted) = self.run_turn(&queue, job, turn, epoch);
+                state = pool.lock();
+                self.end_turn(&mut state, &queue, ran, admitted);
+                may_spin = true;
+            } else if may_spin && state.ready.len() == 0 && state.num_searching <= sync::cores() {
+                pool.hint.set(0);
+                drop(state);
+                pool.hint.delay(LISTED);
+                may_spin = false;
+                state = pool.lock();
+            } else if let Some(searching) = self.idle(state, &parker) {
+                state = searching;
+            } else {
+                return WORKER.with(|worker| drop(worker.take()));
+            }
+        }
+        state.num_searching -= 1;
+        pool.dispatch(state, Caller::Sleeps);
+        WORKER.with(|worker| drop(worker.take()));
+    }
+
+    /// Begins a turn, and gives its queue, its first job and its greatest length.
+    fn next_job(&self, state: &mut State) -> Option<(Arc<Queue>, Job, usize)> {
+        if state.ready.len() == 0 {
+            return None;
+        }
+        let (now, below_ceiling) = (sync::now(), state.num_busy < state.settings.ceiling);
+        let (queue, job) = if below_ceiling {
+            state.nesting.extra.clear();
+            state.ready.next(!state.monitored || state.pace.capacity(now) > 0)?
+        } else {
+            let tasks = self.pool.past_the_ceiling(state, now)?;
+            (tasks.queue.clone(), state.ready.take(&tasks)?)
+        };
+        if Arc::ptr_eq(&queue, &self.pool.callbacks) {
+            state.num_callbacks += 1;
+        } else if !below_ceiling {
+            state.nesting.extra.push(self.key);
+        }
+        state.num_searching -= 1;
+        state.num_busy += 1;
+        TURN_KEY.with(|turn| turn.set(Some(state.pace.begin_turn(now))));
+        Some((queue, job, if below_ceiling { TURN } else { 1 }))
+    }
+
+    /// Gives the number of jobs that ran, and the job that the last one's end admitted.
+    fn run_turn(
+        &self,
+        queue: &Arc<Queue>,
+        mut job: Job,
+        turn: usize,
+        epoch: usize,
+    ) -> (usize, Option<Job>) {
+        current::enter(queue, || {
+            for ran in 1..turn {
+                let admitted = current::run(job);
+                let mut queued = queue.state.lock();
+                queued.nesting = false;
+                // Under the queue's lock, so that a job which was spawned after new settings were
+                // installed is never taken under the old ones.
+                if self.pool.epoch.get() != epoch {
+                    return (ran, admitted);
+                }
+                queued.jobs.extend(admitted);
+                let Some(next) = queued.pop(None) else { return (ran, None) };
+                job = next;
+            }
+            (turn, current::run(job))
+        })
+    }
+
+    fn end_turn(&self, state: &mut State, queue: &Arc<Queue>, ran: usize, admitted: Option<Job>) {
+        let mut queued = queue.state.lock();
+        queued.jobs.extend(admitted);
+        state.ready.update(queue, &mut queued);
+        state.ready.count(ran - 1);
+        state.pace.end_turn(TURN_KEY.with(Cell::take));
+        if let Some(index) = state.nesting.extra.iter().rposition(|key| *key == self.key) {
+            state.nesting.extra.remove(index);
+        }
+        state.num_callbacks -= usize::from(Arc::ptr_eq(queue, &self.pool.callbacks));
+        state.num_busy -= 1;
+        state.num_searching += 1;
+        state.blocked_since = None;
+    }
+
+    /// Parks until the pool needs this worker. Gives `None` if it is to exit instead.
+    fn idle<'a>(
+        &'a self,
+        mut state: Guard<'a, State>,
+        parker: &Arc<Parker>,
+    ) -> Option<Guard<'a, State>> {
+        state.num_searching -= 1;
+        let (key, since) = (state.idle.push(parker.clone().into()), sync::now());
+        let mut retirement = since.checked_add(state.settings.idle_timeout);
+        // Queues may be listed whose jobs may not start yet.
+        self.pool.dispatch(state, Caller::Helps);
+        loop {
+            parker.park(retirement);
+            state = self.pool.lock();
+            if state.idle.get_mut(key).is_none() {
+                return Some(state); // Invariant 3.
+            }
+            retirement = since.checked_add(state.settings.idle_timeout);
+            if self.key <= state.outdated || retirement.is_some_and(|time| time <= sync::now()) {
+                state.idle.remove(key);
+                state.reported = false;
+                return None;
+            }
+            drop(state);
+        }
+    }
+
+    /// Counts this worker as running from the moment that it is woken, so that whoever ended its
+    /// wait does not start other work in its place.
+    pub(in crate::runtime) fn resume(&self) {
+        if self.pool.process == sync::process_id() {
+            let mut state = self.pool.lock();
+            let was_waiting = state.nesting.waiting.remove(&self.key).is_some();
+            state.pace.resuming += usize::from(was_waiting);
+        }
+    }
+}
+
+/// Calls `park`, having told the pool that this thread sleeps and what it may be waiting for.
+///
+/// If the OS refuses both a worker and the monitor, `park` gets the time at which to call again.
+pub(in crate::runtime) fn sleep(park: impl FnOnce(Option<Instant>)) {
+    let Some(pool) = &POOL.get_if_used() else { return park(None) };
+    let park = |state| park(pool.dispatch(state, Caller::Sleeps).then(|| sync::now() + SLOW_TICK));
+    let worker = Worker::current().filter(|worker| Arc::ptr_eq(&worker.pool, pool));
+    let turn = worker.as_ref().and_then(|_| TURN_KEY.with(Cell::get));
+    let Some((task, awaited)) = current::task()
+        .map(|task| (task, current::awaited()))
+        .filter(|(_, awaited)| !awaited.is_empty())
+    else {
+        let mut state = pool.lock();
+        let jobs_are_queued = state.ready.jobs() > state.num_searching;
+        state.pace.sleep(turn, jobs_are_queued);
+        if jobs_are_queued {
+            pool.end_turns();
+        }
+        return park(state);
+    };
+    task.queue.state.lock().nesting = true;
+    let mut state = pool.lock();
+    state.last_key += 1;
+    let key = worker.as_ref().map_or(state.last_key, |worker| worker.key);
+    state.nesting.waiting.insert(key, Waiter { is_worker: worker.is_some(), task, awaited });
+    state.pace.end_turn(turn);
+    park(state);
+    let mut state = pool.lock();
+    let was_resumed = state.nesting.waiting.remove(&key).is_none();
+    state.pace.resuming -= usize::from(was_resumed);
+    if turn.is_some() {
+        TURN_KEY.with(|turn| turn.set(Some(state.pace.begin_turn(sync::now()))));
+    }
+}
+
+/// A waiter has run all the jobs of `queue`. That is progress, and the pool can forget the queue.
+pub(in crate::runtime) fn finish_helping(queue: &Arc<Queue>) {
+    let pool = &POOL.get();
+    let mut state = pool.lock();
+    state.ready.update(queue, &mut queue.state.lock());
+    let turn = TURN_KEY.try_with(Cell::get).ok().flatten();
+    state.pace.end_turn(turn);
+    if turn.is_some() {
+        TURN_KEY.with(|turn| turn.set(Some(state.pace.begin_turn(sync::now()))));
+    }
+}

@@ -1,0 +1,65 @@
+//! A group's queue of admitted tasks that have not started.
+//!
+//! Each group has its own queue, so that spawning and starting a task take no process-wide lock.
+//! The pool lists the queues that have work, and `pool/ready.rs` keeps that list and the fields here
+//! that describe it. The queue is also the group's identity for the rest of the runtime.
+
+use std::collections::VecDeque;
+use std::sync::Weak;
+
+use super::task::{Job, TaskId};
+use super::waitlist::Key;
+use crate::sync::{Mutex, Process};
+
+/// A queue that has grown past this many jobs gives its memory back when it empties.
+const KEPT_CAPACITY: usize = 1024;
+
+#[derive(Default)]
+pub(crate) struct Queue {
+    pub(super) state: Mutex<State>,
+    /// The task that made this group and joins it before it ends, if there is one.
+    pub(super) parent: Option<(Weak<Queue>, TaskId)>,
+    /// The process that has started the group's tasks.
+    pub(super) process: Process,
+}
+
+/// Why a group that has started a task cannot be used in a child made by `fork`.
+pub(super) const FORKED: &str =
+    "the group's threads were left behind by `fork`; make a new group in the child process";
+
+impl Queue {
+    /// Panics where a wait for this group's tasks would never end.
+    pub(super) fn assert_same_process(&self) {
+        assert!(!self.process.is_other(), "errgroup: cannot wait: {FORKED}");
+    }
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub(super) jobs: VecDeque<Job>,
+    /// Which of the pool's lists has this queue, and under which key.
+    pub(super) listed: Option<(usize, Key)>,
+    /// One of the group's tasks has begun to wait for other tasks since one last ended.
+    pub(super) nesting: bool,
+}
+
+impl State {
+    /// Takes the job of the given task, or else the oldest one.
+    #[inline]
+    pub(super) fn pop(&mut self, task: Option<TaskId>) -> Option<Job> {
+        let job = match task {
+            None => self.jobs.pop_front(),
+            Some(_) => self.position(task).and_then(|index| self.jobs.remove(index)),
+        };
+        if self.jobs.is_empty() {
+            self.jobs.shrink_to(KEPT_CAPACITY);
+        }
+        job
+    }
+
+    /// Where `pop` would find its job. Handles are mostly joined oldest first or newest first.
+    pub(super) fn position(&self, task: Option<TaskId>) -> Option<usize> {
+        let wanted = |job: &Job| task.is_none_or(|id| job.id().is_some_and(|own| own.get() == id));
+        if wanted(self.jobs.front()?) { Some(0) } else { self.jobs.iter().rposition(wanted) }
+    }
+}

@@ -1,0 +1,126 @@
+//! Getting a group's admitted tasks onto threads, under each [`Executor`].
+//!
+//! Under `ThreadPerTask` the spawner starts a thread and keeps its handle for the wait to join. It
+//! does both under one lock, so a wait that has seen the task end also finds the handle. Under the
+//! other two, the task goes into the group's queue, where the pool's workers find it. Under
+//! `Helping`, a thread that waits for the group takes tasks from that queue too.
+
+use std::sync::Arc;
+use std::{io, mem};
+
+use super::config::{self, Executor};
+use super::current::{self, Tasks};
+use super::queue::{FORKED, Queue};
+use super::task::{Job, Refusal, TaskId};
+use super::{pool, thread};
+use crate::sync::{self, JoinHandle, Mutex};
+
+pub(crate) struct Scheduler {
+    executor: Executor,
+    queue: Arc<Queue>,
+    /// The threads that have not been joined, under `ThreadPerTask`.
+    threads: Mutex<Vec<JoinHandle>>,
+}
+
+impl Scheduler {
+    /// `scoped` says that the calling task, if there is one, joins the group before it ends.
+    pub(crate) fn new(executor: Option<Executor>, scoped: bool) -> Self {
+        let (executor, queue) = (Executor::resolve(executor), current::new_queue(scoped));
+        Self { executor, queue, threads: Mutex::default() }
+    }
+
+    pub(crate) fn is_pooled(&self) -> bool {
+        self.executor != Executor::ThreadPerTask
+    }
+
+    /// Sees that `job` runs, or hands it back if there is no thread for it.
+    #[inline]
+    pub(crate) fn submit(&self, job: Job) -> Result<(), Refusal> {
+        if self.is_pooled() {
+            return pool::submit(&self.queue, job, self.executor == Executor::Helping);
+        }
+        if !self.queue.process.claim(sync::process_id()) {
+            return Err(Box::new((job, io::Error::other(FORKED))));
+        }
+        let mut threads = self.threads.lock();
+        if threads.len() == threads.capacity().max(16) {
+            // The list follows the active tasks, and each pass pays for as many spawns.
+            let (finished, mut running): (Vec<_>, _) =
+                threads.drain(..).partition(JoinHandle::is_finished);
+            running.reserve(running.len());
+            *threads = running;
+            drop(threads);
+            // Their thread-local destructors may still run. The job's slot holds back the wait.
+            finished.into_iter().for_each(JoinHandle::join);
+            threads = self.threads.lock();
+        }
+        spawn(self.queue.clone(), job).map(|thread| threads.push(thread))
+    }
+
+    /// The id of the group's task that this thread is running, or is inside a scope of.
+    pub(crate) fn own_task(&self) -> Option<TaskId> {
+        current::task()?.with_ancestors().find(|task| Arc::ptr_eq(&task.queue, &self.queue))?.id
+    }
+
+    /// Under `Helping`, runs the given task if it is still queued, or else all the queued tasks.
+    pub(crate) fn help(&self, task: Option<TaskId>) {
+        if self.executor != Executor::Helping {
+            return;
+        }
+        current::enter(&self.queue, || {
+            let pop = |admitted: Option<Job>| {
+                let mut state = self.queue.state.lock();
+                state.jobs.extend(admitted);
+                state.pop(task)
+            };
+            let mut next = pop(None);
+            while let Some(job) = next {
+                next = match (current::run(job), task) {
+                    (admitted, None) => pop(admitted),
+                    (admitted, Some(_)) => return admitted.into_iter().for_each(Job::start),
+                };
+            }
+            pool::finish_helping(&self.queue);
+        });
+    }
+
+    /// Calls `wait`, which blocks until the given task, or else some of the group's, have ended.
+    pub(crate) fn waiting<T>(&self, task: Option<TaskId>, wait: impl FnOnce() -> T) -> T {
+        current::awaiting(Tasks { queue: self.queue.clone(), id: task }, wait)
+    }
+
+    /// Joins the threads of the tasks that had their own. The caller has seen no task active.
+    pub(crate) fn join_threads(&self) {
+        if !self.is_pooled() {
+            self.queue.assert_same_process();
+            let threads = mem::take(&mut *self.threads.lock());
+            threads.into_iter().for_each(JoinHandle::join);
+        }
+    }
+}
+
+/// Runs a context's callback on another thread. With none to be had, running it here beats losing it.
+pub(crate) fn submit_callback(callback: Box<dyn FnOnce() + Send>) {
+    let job = Job::Callback(callback);
+    let started = match Executor::resolve(None) {
+        Executor::ThreadPerTask => spawn(Arc::default(), job).map(drop),
+        Executor::Pool | Executor::Helping => pool::submit_callback(job),
+    };
+    if let Err(refusal) = started {
+        current::enter(&Arc::default(), || current::run(refusal.0));
+    }
+}
+
+/// Starts a thread for one job.
+fn spawn(queue: Arc<Queue>, job: Job) -> Result<JoinHandle, Refusal> {
+    // A thread that is refused drops its closure, so the job waits outside it.
+    let slot = Arc::new(Mutex::new(Some(job)));
+    let take = |slot: &Mutex<Option<Job>>| slot.lock().take().expect("taken once");
+    let (settings, taken) = (config::threads(), slot.clone());
+    let main = move || {
+        let admitted = current::enter(&queue, || current::run(take(&taken)));
+        admitted.into_iter().for_each(Job::start);
+    };
+    let started = thread::spawn(&settings.name, settings.stack_size, main);
+    started.map_err(|error| Box::new((take(&slot), error)))
+}
