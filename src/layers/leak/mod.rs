@@ -80,7 +80,7 @@ pub struct Check {
 }
 
 impl Check {
-    /// A grace of one second, and nothing allowed.
+    /// A check with a grace period of one second and an empty allow-list.
     ///
     /// ```
     /// assert_eq!(errgroup::leak::Check::new().run(|| 7), 7);
@@ -95,7 +95,8 @@ impl Check {
         }
     }
 
-    /// How long tasks get to end after the body has. Only a check that fails waits it out.
+    /// Sets how long tasks may keep running after the body has returned. The check returns as soon
+    /// as they have all ended, so only a failing check takes this long.
     ///
     /// ```
     /// errgroup::leak::Check::new().grace(std::time::Duration::from_secs(30)).run(|| {});
@@ -105,10 +106,10 @@ impl Check {
         self
     }
 
-    /// Lets tasks and threads of this name run on. What they start is still checked.
+    /// Allows tasks and threads of this name to keep running. What they start is still checked.
     ///
-    /// Linux keeps 15 bytes of a thread's name, so only those are compared. An unnamed thread goes
-    /// by the name of the thread that started it.
+    /// Linux keeps 15 bytes of a thread's name, so only those are compared. An unnamed thread has
+    /// the name of the thread that started it.
     ///
     /// ```
     /// errgroup::leak::Check::new().allow("metrics").allow("log flusher").run(|| {});
@@ -118,7 +119,8 @@ impl Check {
         self
     }
 
-    /// Lets tasks run on that were spawned in a file whose path ends with the components of `path`.
+    /// Allows tasks to keep running if they were spawned in a file whose path ends with the
+    /// components of `path`.
     ///
     /// ```
     /// use errgroup::{Context, Group, leak::Check};

@@ -1,13 +1,17 @@
 //! The lists of active tasks that leak checks keep.
 //!
-//! A thread has a current roster while it runs the body of a check, or a task started under one.
+//! Each check has a registry. While a thread runs the body of a check, or a task started under one,
+//! that registry is the thread's current one. A spawn adds its task to the current registry and to
+//! those of the enclosing checks, and the task's end removes it. After its body, a check waits for
+//! its registry to empty.
+//!
 //! Invariants:
 //!
 //! 1. A task is listed from before its spawn returns until just before it ends. So a task's child is
-//!    listed before the task is struck off, and a roster that is empty stays so after the body.
-//! 2. Under a roster's lock: whoever strikes a task off takes the check's waker.
+//!    listed before the task is removed, and a registry that is empty after the body stays empty.
+//! 2. Under a registry's lock: whoever removes a task takes the check's waker, and then wakes it.
 //!
-//! No thread holds the locks of two rosters.
+//! No thread holds the locks of two registries.
 
 use std::cell::RefCell;
 use std::iter;
@@ -25,7 +29,7 @@ sync::local! {
 
 #[derive(Default)]
 pub(crate) struct Registry {
-    /// The roster of the check around this one.
+    /// The registry of the check around this one.
     outer: Option<Arc<Registry>>,
     state: Mutex<State>,
 }
@@ -60,13 +64,13 @@ fn under<T>(registry: Option<Arc<Registry>>, body: impl FnOnce() -> T) -> T {
 }
 
 impl Registry {
-    /// Runs `body`, and gives the roster of the tasks started under it.
+    /// Runs `body`, and gives the registry of the tasks started under it.
     pub(crate) fn of<T>(body: impl FnOnce() -> T) -> (T, Arc<Self>) {
         let registry = Arc::new(Self { outer: current(), ..Self::default() });
         (under(Some(registry.clone()), body), registry)
     }
 
-    /// The first `most` tasks that `counts` picks. `waker` is woken when any task is struck off.
+    /// The first `most` tasks that `counts` picks. `waker` is woken when any task is removed.
     pub(crate) fn tasks(
         &self,
         counts: impl Fn(&Origin) -> bool,
@@ -79,7 +83,7 @@ impl Registry {
     }
 }
 
-/// A task's entries in the rosters of the checks that it was started under.
+/// A task's entries in the registries of the checks that it was started under.
 pub(crate) struct Registration {
     innermost: Option<Arc<Registry>>,
     entries: Vec<(Arc<Registry>, Key)>,
@@ -118,7 +122,7 @@ impl Drop for Registration {
     }
 }
 
-/// Rosters that list every task, whichever thread starts it.
+/// Registries that list every task, whichever thread starts it.
 #[cfg(all(target_os = "linux", not(loom)))]
 pub(crate) mod everywhere {
     use std::sync::{Arc, Weak};
@@ -128,7 +132,7 @@ pub(crate) mod everywhere {
 
     static REGISTRIES: Global<Mutex<Vec<Weak<Registry>>>> = Global::new(Mutex::default);
 
-    /// A roster of the tasks that start from now on. Dropping it ends the listing.
+    /// A registry of the tasks that start from now on. Dropping it ends the listing.
     pub(crate) fn registry() -> Arc<Registry> {
         let (registry, mut registries) = (Arc::default(), REGISTRIES.get().lock());
         registries.retain(|registry| registry.strong_count() > 0);

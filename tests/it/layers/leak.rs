@@ -184,7 +184,7 @@ fn the_allow_list_takes_whole_names_and_files() {
         let release = Latch::default();
         let body = || ["metrics", "metrics 2"].into_iter().for_each(|name| leave(name, &release));
         patient().allow("metrics").allow("metrics 2").run(body);
-        patient().allow_file("it/leak.rs").run(body);
+        patient().allow_file("layers/leak.rs").run(body);
         let partial = strict().allow("metrics").allow_file("eak.rs");
         assert_eq!(leaked(|| partial.run(body)), ["metrics 2"]);
         release.open();
