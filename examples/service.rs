@@ -21,6 +21,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 
 /// How often to look for a signal or a connection. Neither wait can be cancelled.
 const POLL: Duration = Duration::from_millis(20);
+const STOP_TIME: Duration = Duration::from_secs(5);
 const DRAIN_TIME: Duration = Duration::from_secs(20);
 const SHUTDOWN_TIME: Duration = Duration::from_secs(30);
 const QUEUE_LENGTH: usize = 1024;
@@ -81,6 +82,8 @@ fn store(job: &str) -> io::Result<()> {
 
 /// The upper service: a listener, and a task for each connection.
 fn start_server(s: &Tasks<io::Error>, queue: Sender<String>) -> io::Result<SocketAddr> {
+    // A stuck connection must not use up the time that the queue needs to drain.
+    s.set_stop_timeout(STOP_TIME);
     let listener = TcpListener::bind("127.0.0.1:0")?;
     listener.set_nonblocking(true)?;
     let (address, connections) = (listener.local_addr()?, s.named("connection"));

@@ -4,9 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use errgroup::service::{CloseError, Service, Stack, Tasks};
+use errgroup::supervise::{Restart, Supervisor};
 use errgroup::{Context, model};
 use loom::thread;
 
+use crate::support::aids::{SECOND, Tally, assert_saw, saw};
 use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
 
 type Error = &'static str;
@@ -256,5 +258,144 @@ fn a_failure_that_races_with_the_start_ends_the_stacks_context() {
         stack.start(start).unwrap();
         stack.context().wait();
         assert_eq!(stack.context().cause().unwrap().to_string(), "early");
+    });
+}
+
+/// Checks: SVC-12.
+#[test]
+fn the_drop_of_a_stack_keeps_its_order() {
+    exhaustive(|| {
+        let (mut stack, data) = (Stack::new(&Context::background()), Plain::default());
+        let lower = stack.start(|s: &Tasks<Error>| Ok(s.context().clone())).unwrap();
+        let write = step(&data, 0);
+        let upper = |s: &Tasks<Error>| {
+            s.go(move |ctx| if lower.is_done() { Err("out of turn") } else { write(ctx) });
+            Ok(())
+        };
+        stack.start(upper).unwrap();
+        drop(stack);
+        assert_eq!(data.get(), 1);
+    });
+}
+
+/// Checks: SVC-12, SVC-18.
+#[test]
+fn a_cancel_ends_the_start_in_progress_and_no_earlier_service() {
+    exhaustive(|| {
+        let (root, canceller) = Context::background().with_cancel();
+        let mut stack = Stack::new(&root);
+        let lower = stack.start(|s: &Tasks<Error>| Ok(s.context().clone())).unwrap();
+        let cancel = thread::spawn(move || canceller.cancel());
+        assert!(stack.start(|s| Err::<(), _>(s.context().wait())).is_err());
+        cancel.join().unwrap();
+        assert!(!lower.is_done());
+    });
+}
+
+/// The task's end races with a stop timeout of zero.
+///
+/// Checks: SVC-16.
+#[test]
+fn a_task_ends_before_the_clean_up_or_is_reported() {
+    bounded(3, || {
+        let (ended, in_order, cleaned) = (Tally::default(), Tally::default(), Plain::default());
+        let service = started(|s| {
+            s.set_stop_timeout(Duration::ZERO);
+            let (seen, in_order, write) = (ended.clone(), in_order.clone(), step(&cleaned, 0));
+            s.on_close(Duration::MAX, move |ctx| {
+                (0..seen.get()).for_each(|_| _ = in_order.bump());
+                write(ctx)
+            });
+            s.named("task").go(move |_| {
+                ended.bump();
+                Ok(())
+            });
+        });
+        let closed = service.close();
+        assert_eq!(cleaned.get(), 1);
+        match &closed {
+            Ok(()) => assert_eq!(in_order.get(), 1),
+            Err(error) => assert!(error.unfinished().map(|task| task.name()).eq([Some("task")])),
+        }
+        saw(closed.is_ok());
+    });
+    assert_saw([true, false]);
+}
+
+/// Checks: SVC-17.
+#[test]
+fn a_clean_up_that_overruns_is_passed_once_and_the_next_gets_its_time() {
+    bounded(2, || {
+        model::with_clock(|| {
+            let ((held, release), data) = (Context::background().with_cancel(), Plain::default());
+            let service = started(|s| {
+                s.set_stop_timeout(Duration::ZERO);
+                s.on_close(Duration::MAX, step(&data, 0));
+                s.named("stuck").on_close(SECOND, move |_| {
+                    model::advance(SECOND);
+                    held.wait();
+                    Ok(())
+                });
+            });
+            let error = service.close().unwrap_err();
+            assert!(error.unfinished().map(|task| task.name()).eq([Some("stuck")]));
+            assert_eq!(data.get(), 1);
+            release.cancel();
+        });
+    });
+}
+
+/// Checks: SVC-10, SVC-19.
+#[test]
+fn a_workers_close_does_not_wait_for_the_worker() {
+    bounded(2, || {
+        let (service, data) = (Arc::new(started(|_| {})), Plain::default());
+        let (own, listed) = (service.clone(), data.clone());
+        let supervisor = Supervisor::new().worker("admin", Restart::Never, move |_| {
+            listed.add(own.close().unwrap_err().unfinished().count());
+            Ok(())
+        });
+        service.tasks().go(|ctx| supervisor.run(ctx));
+        service.close().unwrap();
+        assert_eq!(data.get(), 2);
+    });
+}
+
+/// Checks: SVC-22.
+#[cfg(feature = "tokio")]
+#[test]
+fn an_async_close_joins_a_future_and_then_an_async_clean_up() {
+    bounded(2, || {
+        let data = Plain::default();
+        let (task, cleanup) = (step(&data, 0), step(&data, 1));
+        let service = started(|s| {
+            s.on_close_async(Duration::MAX, async |ctx| cleanup(&ctx));
+            s.go_async(async |ctx| {
+                ctx.done().await;
+                task(&ctx)
+            });
+        });
+        Context::background().block_on(service.close_async()).unwrap().unwrap();
+        assert_eq!(data.get(), 2);
+    });
+}
+
+/// Checks: SVC-23.
+#[cfg(feature = "tokio")]
+#[test]
+fn a_bounded_close_returns_after_the_drop_of_the_future_that_it_aborts() {
+    bounded(3, || {
+        let data = Plain::default();
+        let written = data.clone();
+        let guard = crate::support::aids::OnDrop(move || written.add(1));
+        let service = started(|s| {
+            s.named("stuck").go_async(async move |_| {
+                let _guard = guard;
+                std::future::pending().await
+            });
+        });
+        let error = service.close_until(&Context::background().with_timeout(Duration::ZERO));
+        assert!(error.unwrap_err().unfinished().map(|task| task.name()).eq([Some("stuck")]));
+        assert_eq!(data.get(), 1);
     });
 }

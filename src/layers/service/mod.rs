@@ -20,18 +20,27 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-pub(crate) mod echo;
+#[cfg(feature = "tokio")]
+mod asynchronous;
+mod close;
 mod error;
-mod ledger;
+#[cfg(feature = "tokio")]
+mod future;
+mod inner;
+pub(super) mod membership;
 mod owner;
+pub(super) mod runtime;
 mod stack;
+mod state;
 mod tasks;
+mod timeout;
 mod unfinished;
 
 use std::fmt::{self, Display};
 
 pub use self::error::CloseError;
 use self::owner::Owner;
+use self::runtime::Mode;
 pub use self::stack::Stack;
 pub use self::tasks::Tasks;
 pub use self::unfinished::Unfinished;
@@ -39,13 +48,17 @@ use crate::seam::Context;
 
 /// Tasks that run until their owner closes them.
 ///
-/// A task's error or panic cancels the others, and each close reports it. *Plain cancellation* is
-/// no failure, so tasks can leave through `ctx.check()?`. It is an error that is returned once the
-/// context is done, and that prints exactly as the context's [`ContextError`](crate::ContextError).
+/// A task's error or panic cancels the other tasks, and each close reports it. An error that only
+/// reports the end of the service's context is not a failure, so a task can stop with
+/// `ctx.check()?`. [`Context::is_cancellation`] says which errors those are.
 ///
 /// Dropping a service closes it. That discards errors, but resumes a panic that no close has
-/// reported, unless the thread is unwinding already. It does not wait for tasks that
-/// [`close_until`](Self::close_until) has given up on, nor in one of the service's own tasks.
+/// reported, unless the thread is unwinding already. The drop does not wait if
+/// [`close_until`](Self::close_until) has run out of time, or if it happens in one of the service's
+/// own tasks.
+///
+/// With the feature `tokio`, tasks and clean-ups may be futures. A drop aborts async tasks, and does
+/// not wait on a thread that they may need, so async code should await `close_async` first.
 ///
 /// ```
 /// use errgroup::{Context, service::Service};
@@ -91,8 +104,11 @@ impl<E: Display + Send + Sync + 'static, T> Service<E, T> {
         parent: &Context,
         start: impl FnOnce(&Tasks<E>) -> Result<T, E>,
     ) -> Result<Self, E> {
-        let (owner, value) = Owner::start(parent, start)?;
-        Ok(Self { tasks: Tasks::new(&owner.0), owner, value })
+        Owner::new(parent).start(start).map(Self::new)
+    }
+
+    fn new((owner, value): (Owner, T)) -> Self {
+        Self { tasks: Tasks::new(&owner.service), owner, value }
     }
 
     /// What the start returned, such as an address or a client.
@@ -109,7 +125,7 @@ impl<E: Display + Send + Sync + 'static, T> Service<E, T> {
         &self.value
     }
 
-    /// The means to start more tasks.
+    /// The handle that starts more tasks and registers more clean-ups.
     ///
     /// ```
     /// use errgroup::{Context, service::Service};
@@ -142,7 +158,16 @@ impl<E: Display + Send + Sync + 'static, T> Service<E, T> {
     /// Cancels the tasks, waits for them and for the clean-ups, and reports every failure.
     ///
     /// It may be called again, and from several threads: each call waits, and gets the same report.
-    /// One of the service's own tasks cannot wait, and is told what is running, itself included.
+    ///
+    /// A task cannot wait for itself. So in one of the service's own tasks, or in a scope or a
+    /// supervisor inside one, this cancels and returns at once. The error then lists what is still
+    /// running, the caller included.
+    ///
+    /// # Panics
+    ///
+    /// In async code, if the service has async work that may need the calling thread.
+    ///
+    /// # Examples
     ///
     /// ```
     /// use errgroup::{Context, service::Service};
@@ -159,14 +184,21 @@ impl<E: Display + Send + Sync + 'static, T> Service<E, T> {
     /// # Ok::<(), &str>(())
     /// ```
     pub fn close(&self) -> Result<(), CloseError> {
-        self.close_until(&Context::background())
+        CloseError::check(Mode::block(self.owner.service.close(None, Mode::Blocking)))
     }
 
     /// As [`close`](Self::close), but stops waiting once `ctx` is done, and names what is
-    /// [unfinished](CloseError::unfinished). A later close waits again; a later drop does not.
+    /// [unfinished](CloseError::unfinished). Async tasks are then aborted. Blocking tasks keep
+    /// running: a later close waits for them again, and a later drop does not.
     ///
-    /// A child of a cancelled context is born done, and allows no time at all. Derive `ctx` through
-    /// [`without_cancel`](Context::without_cancel).
+    /// A child of a cancelled context is done from the start, and allows no time at all. Derive
+    /// `ctx` through [`without_cancel`](Context::without_cancel).
+    ///
+    /// # Panics
+    ///
+    /// As [`close`](Self::close).
+    ///
+    /// # Examples
     ///
     /// ```
     /// use errgroup::{Context, service::Service};
@@ -181,12 +213,49 @@ impl<E: Display + Send + Sync + 'static, T> Service<E, T> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn close_until(&self, ctx: &Context) -> Result<(), CloseError> {
-        CloseError::check(self.owner.0.close(ctx))
+        CloseError::check(Mode::block(self.owner.service.close(Some(ctx), Mode::Blocking)))
+    }
+
+    /// Closes the service as a drop does, and returns the errors of its tasks and clean-ups by
+    /// value, in the order in which they were recorded.
+    ///
+    /// To bound the wait, or to learn of panics and unfinished tasks too, call one of the close
+    /// methods first, and drop the [`CloseError`] that it returns.
+    ///
+    /// # Errors
+    ///
+    /// If an earlier `CloseError`, or a clone of one of its causes, still shares an error. The errors
+    /// are then returned as a report.
+    ///
+    /// # Panics
+    ///
+    /// Resumes the first panic that no close has reported. Also panics inside
+    /// [`Cause::inspect`](crate::Cause::inspect) of one of the errors.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use errgroup::{Context, service::Service};
+    /// use std::io;
+    ///
+    /// let service = Service::start(&Context::background(), |s| {
+    ///     s.go(|_| std::fs::read("no such file").map(drop));
+    ///     Ok(())
+    /// })?;
+    /// let errors: Vec<io::Error> = service.into_errors()?;
+    /// assert_eq!(errors[0].kind(), io::ErrorKind::NotFound);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn into_errors(self) -> Result<Vec<E>, CloseError> {
+        let errors = self.owner.into_errors();
+        drop(self.value);
+        errors
     }
 }
 
 impl<E, T> fmt::Debug for Service<E, T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Service").field("running", &self.owner.0.running()).finish_non_exhaustive()
+        let running = self.owner.service.state.lock().roots();
+        f.debug_struct("Service").field("running", &running).finish_non_exhaustive()
     }
 }

@@ -3,7 +3,9 @@
 use std::fmt::{self, Display};
 use std::panic;
 
+use super::inner::Cleanup;
 use super::owner::Owner;
+use super::runtime::Mode;
 use super::{CloseError, Tasks};
 use crate::seam::{
     Canceller, Context, Origin,
@@ -12,12 +14,14 @@ use crate::seam::{
 
 /// Services that close in the reverse order of their start, so each outlives those that use it.
 ///
-/// They get the parent's values but not its cancellation, which would stop them all at once. The
-/// owner waits for the stack's [context](Self::context), and then closes or drops the stack.
+/// Cancelling the parent does not cancel the running services, as that would stop them all at once.
+/// It ends the stack's [context](Self::context) instead. Wait for that context, and then close or
+/// drop the stack. The services do get the parent's values.
 ///
 /// A drop goes in the same order, and treats each service as the drop of a
-/// [`Service`](super::Service) does. It resumes the first panic once all have been closed. In a
-/// task of one of the services, it returns early, and those below close once that service has ended.
+/// [`Service`](super::Service) does. It resumes the first panic once all have been closed. Where
+/// it cannot wait for a service, as in one of that service's tasks, it returns early, and the
+/// services below close in the background once that service has ended.
 ///
 /// ```
 /// use errgroup::{Context, service::Stack};
@@ -54,12 +58,15 @@ impl Stack {
     /// Starts a service on top of the stack, as [`Service::start`](super::Service::start) does, and
     /// returns what `start` made. Each service has an error type of its own.
     ///
-    /// A start that fails leaves the stack as it was. One that should give up when the parent ends
-    /// must watch the parent itself.
+    /// Until `start` returns, the new service's context also ends when the stack's
+    /// [context](Self::context) does, with the same cause. So a start that waits on `s.context()`
+    /// gives up when the parent is cancelled or a service below fails. A start that fails leaves
+    /// the stack as it was.
     ///
     /// # Panics
     ///
-    /// As [`Service::start`](super::Service::start).
+    /// As [`Service::start`](super::Service::start), and if the parent has a deadline and the OS
+    /// refuses the timer a thread.
     ///
     /// # Examples
     ///
@@ -74,13 +81,17 @@ impl Stack {
         &mut self,
         start: impl FnOnce(&Tasks<E>) -> Result<T, E>,
     ) -> Result<T, E> {
-        let (service, value) = Owner::start(&self.ctx.without_cancel(), start)?;
-        service.0.link(self.canceller.clone());
-        self.services.push(service);
-        Ok(value)
+        Owner::in_stack(&self.ctx).start(start).map(|started| self.push(started))
     }
 
-    /// Done once it is time to close: the parent is done, a service has failed, or a close has begun.
+    pub(super) fn push<T>(&mut self, (owner, value): (Owner, T)) -> T {
+        owner.service.link(self.canceller.clone());
+        self.services.push(owner);
+        value
+    }
+
+    /// A context that is done once it is time to close: the parent is done, a service has failed,
+    /// or a close has begun.
     ///
     /// ```
     /// use errgroup::{Context, service::Stack};
@@ -102,6 +113,12 @@ impl Stack {
     /// A task of one of the services cannot wait for that service, so its call stops there, and
     /// leaves those below to a later close.
     ///
+    /// # Panics
+    ///
+    /// As [`Service::close`](super::Service::close).
+    ///
+    /// # Examples
+    ///
     /// ```
     /// use errgroup::{Context, service::Stack};
     ///
@@ -112,15 +129,22 @@ impl Stack {
     /// assert!(error.failures().map(ToString::to_string).eq(["503", "disk full"]));
     /// ```
     pub fn close(&self) -> Result<(), CloseError> {
-        self.close_until(&Context::background())
+        Mode::block(self.close_all(None, Mode::Blocking))
     }
 
     /// As [`close`](Self::close), with one bound for the whole stack. Once `ctx` is done, the
     /// services that remain are cancelled in order, but get no time: even a healthy one may be
-    /// reported as unfinished.
+    /// reported as unfinished. To keep one service from using up the bound, give it a
+    /// [stop timeout](Tasks::set_stop_timeout).
     ///
-    /// A child of a cancelled context is born done, and allows no time at all. Derive `ctx` through
-    /// [`without_cancel`](Context::without_cancel).
+    /// A child of a cancelled context is done from the start, and allows no time at all. Derive
+    /// `ctx` through [`without_cancel`](Context::without_cancel).
+    ///
+    /// # Panics
+    ///
+    /// As [`close`](Self::close).
+    ///
+    /// # Examples
     ///
     /// ```
     /// use errgroup::{Context, service::Stack};
@@ -133,11 +157,19 @@ impl Stack {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn close_until(&self, ctx: &Context) -> Result<(), CloseError> {
+        Mode::block(self.close_all(Some(ctx), Mode::Blocking))
+    }
+
+    pub(super) async fn close_all(
+        &self,
+        bound: Option<&Context>,
+        mode: Mode,
+    ) -> Result<(), CloseError> {
         self.canceller.cancel();
         let mut faults = Vec::new();
-        for Owner(service) in self.services.iter().rev() {
-            faults.extend(service.close(ctx));
-            if service.is_own_task() {
+        for Owner { service, .. } in self.services.iter().rev() {
+            faults.extend(service.close(bound, mode).await);
+            if service.caller().is_some() {
                 break;
             }
         }
@@ -149,14 +181,15 @@ impl Drop for Stack {
     fn drop(&mut self) {
         self.canceller.cancel();
         let mut first = None;
-        while let Some(service) = self.services.pop() {
-            if service.0.is_own_task() && !self.services.is_empty() {
-                // This drop cannot wait for the service, so the service's end closes those below.
+        while let Some(owner) = self.services.pop() {
+            if !self.services.is_empty() && owner.service.cannot_wait() {
+                // This drop cannot wait for the service, so its last clean-up closes those below.
                 let mut below = Self::new(&self.ctx);
                 below.services.append(&mut self.services);
-                service.0.defer_to_end(Origin::here(None), Box::new(|_, _| drop(below)));
+                let close = Cleanup::blocking(Origin::here(None), |_, _, _| drop(below));
+                owner.service.push_last_cleanup(close);
             }
-            match unwind::catch(|| drop(service)) {
+            match unwind::catch(|| drop(owner)) {
                 Err(payload) if first.is_none() => first = Some(payload),
                 later => ignore_panic(|| drop(later)),
             }

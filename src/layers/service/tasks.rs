@@ -1,12 +1,13 @@
-//! Giving a service its tasks and clean-ups.
+//! [`Tasks`]: starting a service's tasks and registering its clean-ups.
 
 use std::fmt::{self, Display};
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::ledger::{Ledger, Work};
-use crate::seam::{Context, Key, Origin, Refused};
+use super::inner::{Admitted, Cleanup, Inner, Until, Work};
+use crate::layers::policy::cancellation::Classifier;
+use crate::seam::{Context, Origin, Refused, chain};
 
 /// Starts tasks in a [`Service`](super::Service), and registers its clean-ups.
 ///
@@ -24,25 +25,35 @@ use crate::seam::{Context, Key, Origin, Refused};
 /// # Ok::<(), &str>(())
 /// ```
 pub struct Tasks<E> {
-    ledger: Arc<Ledger>,
+    pub(super) service: Arc<Inner>,
     name: Option<Arc<str>>,
     errors: PhantomData<fn(E)>,
 }
 
 const CLOSED: &str = "errgroup: the service has closed";
 
+#[track_caller]
+pub(super) fn closed(instead: &str) -> ! {
+    panic!("{CLOSED}; outside its start and its own tasks, call `{instead}`")
+}
+
 impl<E: Display + Send + Sync + 'static> Tasks<E> {
-    pub(super) fn new(ledger: &Arc<Ledger>) -> Self {
-        Self { ledger: ledger.clone(), name: None, errors: PhantomData }
+    pub(super) fn new(service: &Arc<Inner>) -> Self {
+        Self { service: service.clone(), name: None, errors: PhantomData }
+    }
+
+    #[track_caller]
+    pub(super) fn origin(&self) -> Origin {
+        Origin::here(self.name.clone())
     }
 
     /// Starts `task` with the service's context, even if that is done.
     ///
     /// # Panics
     ///
-    /// If the service has closed, which it cannot have during its start or in one of its own tasks:
-    /// anywhere else, use [`go_if_live`](Self::go_if_live). Also if the pool has no thread and the OS refuses
-    /// one. The task is not run.
+    /// If the service has closed. That cannot happen during its start or in one of its own tasks;
+    /// anywhere else, use [`go_if_live`](Self::go_if_live). Also panics if the pool has no thread and
+    /// the OS refuses one. In either case the task is not run.
     ///
     /// # Examples
     ///
@@ -58,11 +69,10 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'static,
     {
-        let origin = Origin::here(self.name.clone());
-        let Ok(key) = self.ledger.admit(&origin) else {
-            panic!("{CLOSED}; outside its start and its own tasks, call `go_if_live`");
-        };
-        self.launch(key, origin, task);
+        match self.service.admit(self.origin(), None, Until::Closed) {
+            Ok(admitted) => self.launch(admitted, task),
+            Err(_) => closed("go_if_live"),
+        }
     }
 
     /// As [`go`](Self::go), but refuses the task once the service's context is done.
@@ -87,22 +97,23 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'static,
     {
-        let origin = Origin::here(self.name.clone());
-        match self.ledger.admit_while_live(&origin) {
-            Ok(key) => self.launch(key, origin, task),
+        match self.service.admit(self.origin(), None, Until::Cancelled) {
+            Ok(admitted) => self.launch(admitted, task),
             Err(reason) => return Err(Refused::new(reason, task)),
         }
         Ok(())
     }
 
-    fn launch<F>(&self, key: Key, origin: Origin, task: F)
+    fn launch<F>(&self, admitted: Admitted, task: F)
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'static,
     {
-        let work: Work = Box::new(move |ledger, origin| {
-            task(&ledger.ctx).unwrap_or_else(|error| ledger.record_unless_echo(error, origin));
+        let work: Work = Box::new(move |service, origin| {
+            if let Err(error) = task(&service.ctx) {
+                service.record_unless_cancellation(error, origin);
+            }
         });
-        self.ledger.launch(key, origin, work);
+        self.service.launch(admitted, work);
     }
 
     /// Runs `cleanup` when the service closes or its start fails, once the tasks have ended.
@@ -110,6 +121,9 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     /// Clean-ups run on the pool, one at a time, the last registered first. Each gets a fresh
     /// context, with the service's values, that is done `timeout` after the clean-up starts. Its
     /// error or panic is reported like a task's, and stops no other clean-up.
+    ///
+    /// A clean-up that ignores its context delays the ones after it. Call
+    /// [`set_stop_timeout`](Self::set_stop_timeout) to have the close go on without it.
     ///
     /// # Panics
     ///
@@ -136,15 +150,101 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'static,
     {
-        let work: Work = Box::new(move |ledger, origin| {
-            let fresh = ledger.ctx.without_cancel().with_timeout(timeout);
-            cleanup(&fresh).unwrap_or_else(|error| ledger.record_error(error, origin));
-        });
-        let deferred = self.ledger.defer(Origin::here(self.name.clone()), work);
-        assert!(deferred.is_ok(), "{CLOSED}");
+        self.push_cleanup(Cleanup::blocking(self.origin(), move |service, origin, stage| {
+            let ctx = service.begin_cleanup(stage, timeout, false);
+            cleanup(&ctx).unwrap_or_else(|error| service.record_error(error, origin));
+        }));
     }
 
-    /// The same service, for tasks and clean-ups that go by `name` in reports.
+    #[track_caller]
+    pub(super) fn push_cleanup(&self, cleanup: Cleanup) {
+        let refused = self.service.push_cleanup(cleanup).is_some();
+        assert!(!refused, "{CLOSED}");
+    }
+
+    /// Limits how long a close waits for work that has been told to stop. By default it waits for ever.
+    ///
+    /// The tasks get `timeout` from the beginning of the service's close. Each clean-up gets its own
+    /// timeout, and then `timeout` more. After that the close reports the work as
+    /// [unfinished](super::CloseError::unfinished), and goes on to the next clean-up and the next
+    /// service of the stack. A future is aborted. A thread cannot be stopped, so a blocking task
+    /// keeps running beside the clean-ups, and neither a later close nor a drop waits for it.
+    ///
+    /// Call this during the start. It does not affect a wait that has already begun.
+    ///
+    /// ```
+    /// use errgroup::{Context, service::Service};
+    /// use std::{sync::mpsc, thread, time::Duration};
+    ///
+    /// let (sender, flushed) = mpsc::channel();
+    /// let service = Service::start(&Context::background(), |s| {
+    ///     s.set_stop_timeout(Duration::from_millis(10));
+    ///     s.named("stuck").go(|_| Ok(thread::sleep(Duration::from_secs(3600))));
+    ///     s.on_close(Duration::from_secs(60), move |_| sender.send(()));
+    ///     Ok(())
+    /// })?;
+    /// let error = service.close().unwrap_err();
+    /// assert!(error.unfinished().map(|task| task.name()).eq([Some("stuck")]));
+    /// assert!(flushed.try_recv().is_ok());
+    /// # Ok::<(), mpsc::SendError<()>>(())
+    /// ```
+    pub fn set_stop_timeout(&self, timeout: Duration) {
+        self.service.state.lock().stop_timeout = Some(timeout);
+    }
+
+    /// Says which errors of tasks only report that the service's context is done, in place of
+    /// [`Context::is_cancellation`]. Those errors are not failures.
+    ///
+    /// `is_cancellation` is called only once the context is done. If it panics, the task has failed.
+    ///
+    /// ```
+    /// use errgroup::{Context, service::Service};
+    ///
+    /// let service = Service::start(&Context::background(), |s| {
+    ///     s.cancellation_if(|status| *status == 499);
+    ///     s.go(|ctx| {
+    ///         ctx.wait();
+    ///         Err(499)
+    ///     });
+    ///     Ok(())
+    /// });
+    /// assert!(service.unwrap().close().is_ok());
+    /// ```
+    pub fn cancellation_if(&self, is_cancellation: impl Fn(&E) -> bool + Send + Sync + 'static) {
+        let classifier = Arc::new(Classifier::<E>::new(Some(Arc::new(is_cancellation))));
+        let _replaced = self.service.state.lock().classifier.replace(classifier);
+    }
+
+    /// Has a [`CloseError`](super::CloseError) follow the [`source`](std::error::Error::source) of
+    /// your own error type, such as a `thiserror` enum.
+    ///
+    /// A service's errors need only be `Display`, so it cannot find that out by itself. There is no
+    /// need to call this for an `anyhow::Error`, an `io::Error` or a boxed error.
+    ///
+    /// ```
+    /// use errgroup::{Context, find_error, service::Service};
+    /// use std::io;
+    ///
+    /// #[derive(Debug, thiserror::Error)]
+    /// #[error("cannot load the config")]
+    /// struct Config(#[from] io::Error);
+    ///
+    /// let service = Service::<Config>::start(&Context::background(), |s| {
+    ///     s.keep_sources();
+    ///     s.go(|_| Ok(std::fs::read("no such file").map(drop)?));
+    ///     Ok(())
+    /// })?;
+    /// assert!(find_error::<io::Error>(&service.close().unwrap_err()).is_some());
+    /// # Ok::<(), Config>(())
+    /// ```
+    pub fn keep_sources(&self)
+    where
+        E: std::error::Error,
+    {
+        self.service.state.lock().view = Some(chain::view_of::<E>);
+    }
+
+    /// A handle to the same service, whose tasks and clean-ups are called `name` in reports.
     ///
     /// ```
     /// use errgroup::{Context, service::Service};
@@ -154,7 +254,7 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     /// ```
     #[must_use]
     pub fn named(&self, name: impl Into<Arc<str>>) -> Self {
-        Self { name: Some(name.into()), ..Self::new(&self.ledger) }
+        Self { name: Some(name.into()), ..Self::new(&self.service) }
     }
 
     /// The context that tasks get, as [`Service::context`](super::Service::context).
@@ -168,13 +268,13 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     /// ```
     #[must_use]
     pub fn context(&self) -> &Context {
-        &self.ledger.ctx
+        &self.service.ctx
     }
 }
 
 impl<E> Clone for Tasks<E> {
     fn clone(&self) -> Self {
-        Self { ledger: self.ledger.clone(), name: self.name.clone(), errors: PhantomData }
+        Self { service: self.service.clone(), name: self.name.clone(), errors: PhantomData }
     }
 }
 

@@ -1,11 +1,11 @@
-//! What a close gave up on.
+//! A task or a clean-up that a close did not see end in time.
 
 use std::fmt;
 use std::panic::Location;
 
 use crate::seam::Origin;
 
-/// A task or a clean-up that had not ended when a close returned.
+/// A task or a clean-up that had not ended when a close returned, or that overran its time.
 ///
 /// ```
 /// use errgroup::{Context, service::Service};
@@ -21,12 +21,25 @@ use crate::seam::Origin;
 #[derive(Clone, Debug)]
 pub struct Unfinished {
     origin: Origin,
-    started: bool,
+    /// The service's own task, if this is a task of a scope or a supervisor in that.
+    inside: Option<Origin>,
+    status: Status,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Status {
+    /// A clean-up whose turn has not come.
+    Pending,
+    Running,
+    /// It has ended, but only after the close had stopped waiting for it.
+    Overran,
+    /// A future that the close has dropped.
+    Aborted,
 }
 
 impl Unfinished {
-    pub(super) fn new(origin: &Origin, started: bool) -> Self {
-        Self { origin: origin.clone(), started }
+    pub(super) fn new(origin: &Origin, inside: Option<&Origin>, status: Status) -> Self {
+        Self { origin: origin.clone(), inside: inside.cloned(), status }
     }
 
     /// Its name, if it was given one.
@@ -63,7 +76,7 @@ impl Unfinished {
         self.origin.place
     }
 
-    /// False for a clean-up whose turn had not come.
+    /// Whether it had started. This is false only for a clean-up whose turn had not come.
     ///
     /// ```
     /// # use errgroup::{Context, service::Service};
@@ -77,13 +90,21 @@ impl Unfinished {
     /// ```
     #[must_use]
     pub fn has_started(&self) -> bool {
-        self.started
+        self.status != Status::Pending
     }
 }
 
 impl fmt::Display for Unfinished {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let state = if self.started { "is still running" } else { "has not started" };
-        write!(f, "{} {state}", self.origin)
+        write!(f, "{}", self.origin)?;
+        if let Some(outer) = &self.inside {
+            write!(f, ", inside {outer},")?;
+        }
+        f.write_str(match self.status {
+            Status::Pending => " has not started",
+            Status::Running => " is still running",
+            Status::Overran => " did not stop in time",
+            Status::Aborted => " did not stop in time, and was aborted",
+        })
     }
 }

@@ -1,12 +1,13 @@
-//! Time and chance, which the tests of the timing replace.
+//! The clock and the random seed of a supervisor. The tests of its timing replace both.
 
 use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, Instant};
 
-use crate::seam::{Context, ContextError, sync};
+use crate::seam::{Context, ContextError};
 
 pub(super) trait Clock: Send + Sync + 'static {
-    fn now(&self) -> Instant;
+    /// The time on the clock that `ctx` follows.
+    fn now(&self, ctx: &Context) -> Instant;
 
     fn sleep(&self, ctx: &Context, duration: Duration) -> Result<(), ContextError>;
 
@@ -17,8 +18,8 @@ pub(super) trait Clock: Send + Sync + 'static {
 pub(super) struct Real;
 
 impl Clock for Real {
-    fn now(&self) -> Instant {
-        sync::now()
+    fn now(&self, ctx: &Context) -> Instant {
+        ctx.now()
     }
 
     fn sleep(&self, ctx: &Context, duration: Duration) -> Result<(), ContextError> {

@@ -1,11 +1,11 @@
-//! What an observer hears.
+//! The events that a supervisor's observer is called with.
 
 use std::fmt;
 use std::time::Duration;
 
 use crate::layers::policy::Panicked;
 
-/// A step in a worker's life, as the [observer](super::Supervisor::observe) hears of it.
+/// Something that happened to a worker, as given to the [observer](super::Supervisor::observe).
 ///
 /// Each run ends in `Finished`, `Failed` or `Panicked`. If the worker is to run again, `BackingOff`
 /// follows, and then `Restarted` unless the supervisor is cancelled first.
@@ -18,7 +18,7 @@ use crate::layers::policy::Panicked;
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Event<'a, E> {
-    /// A run returned `Ok`, or plain cancellation.
+    /// A run returned `Ok`, or an error that only reports the end of its context.
     Finished,
     /// A run returned this error.
     Failed(&'a E),

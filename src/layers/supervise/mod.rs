@@ -1,8 +1,8 @@
 //! Workers that are restarted when they fail.
 //!
-//! [`Supervisor::run`] has the shape of a task, so a [`Service`](crate::layers::service::Service) can
-//! run it.
-//! To nest supervisors, build and run the inner one inside a worker.
+//! [`Supervisor::run`] takes a context and returns a result, so it can be a task of a
+//! [`Service`](crate::service::Service). To nest supervisors, build and run the inner one inside a
+//! worker.
 //!
 //! ```
 //! use errgroup::supervise::{Restart, Supervisor};
@@ -24,10 +24,13 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+#[cfg(feature = "tokio")]
+mod asynchronous;
 mod backoff;
 mod budget;
 mod clock;
 mod event;
+mod running;
 #[cfg(all(test, not(loom)))]
 mod tests;
 mod worker;
@@ -40,10 +43,13 @@ use self::backoff::Schedule;
 use self::budget::Budget;
 use self::clock::{Clock, Real};
 pub use self::event::Event;
-use self::worker::{Terms, Worker};
-use crate::seam::{Admission, Context, Group, Origin, sync::Mutex};
+use self::running::Running;
+use self::worker::{Config, Run, Worker};
+use crate::layers::policy::cancellation::Classifier;
+use crate::seam::{Context, Origin, sync::Mutex};
 
-/// After which runs a worker runs again. A run fails by an error or a panic.
+/// When a worker is restarted. A *run* is one call of the worker, and it fails if it panics or
+/// returns an error.
 ///
 /// ```
 /// use errgroup::supervise::{Restart, Supervisor};
@@ -58,14 +64,16 @@ pub enum Restart {
     Always,
     /// After a failed run. A success ends the worker.
     OnFailure,
-    /// After none. A failure fails the supervisor.
+    /// Never. If the only run fails, the supervisor fails.
     Never,
 }
 
-/// Named workers, each restarted alone after a back-off.
+/// Runs named workers, and restarts each one separately after a back-off.
 ///
-/// A failure that earns no restart fails the supervisor, and cancels the other workers. As in a
-/// [`Service`](crate::layers::service::Service), plain cancellation is no failure.
+/// If a worker fails and is not restarted, the supervisor fails: it cancels the other workers, and
+/// [`run`](Self::run) returns that error. That happens under [`Restart::Never`], for a
+/// [fatal](Self::fatal_if) error, and once the [budget](Self::budget) is spent. An error that only
+/// reports the end of the workers' context is not a failure: see [`Context::is_cancellation`].
 ///
 /// ```
 /// use errgroup::supervise::{Restart, Supervisor};
@@ -79,7 +87,7 @@ pub enum Restart {
 /// ```
 #[must_use = "a supervisor does nothing until it is run"]
 pub struct Supervisor<E> {
-    terms: Terms<E>,
+    config: Config<E>,
     workers: Vec<Worker<E>>,
 }
 
@@ -92,13 +100,15 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
     /// assert_eq!(supervisor.run(&errgroup::Context::background()), Ok(()));
     /// ```
     pub fn new() -> Self {
-        let terms = Terms {
+        let config = Config {
             schedule: Schedule::DEFAULT,
             budget: None,
             fatal: Box::new(|_| false),
+            classifier: Classifier::new(None),
             observer: Box::new(|_, _| {}),
+            unrecovered: None,
         };
-        Self { terms, workers: Vec::new() }
+        Self { config, workers: Vec::new() }
     }
 
     /// Adds a worker. Each run is a call of `run`, which keeps its state, after a panic too.
@@ -117,7 +127,7 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
         F: FnMut(&Context) -> Result<(), E> + Send + 'static,
     {
         let origin = Origin::here(Some(name.into()));
-        self.workers.push(Worker { origin, restart, run: Box::new(run) });
+        self.workers.push(Worker { origin, restart, run: Run::Blocking(Box::new(run)) });
         self
     }
 
@@ -131,7 +141,7 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
     /// let patient = Supervisor::<String>::new().backoff(Duration::from_secs(1), Duration::MAX);
     /// ```
     pub fn backoff(mut self, first: Duration, cap: Duration) -> Self {
-        (self.terms.schedule.first, self.terms.schedule.cap) = (first, cap);
+        (self.config.schedule.first, self.config.schedule.cap) = (first, cap);
         self
     }
 
@@ -150,7 +160,7 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
     #[track_caller]
     pub fn jitter(mut self, fraction: f64) -> Self {
         assert!((0.0..=1.0).contains(&fraction), "errgroup: jitter {fraction} is not from 0 to 1");
-        self.terms.schedule.jitter = fraction;
+        self.config.schedule.jitter = fraction;
         self
     }
 
@@ -163,7 +173,7 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
     /// let forgiving = Supervisor::<String>::new().reset_after(std::time::Duration::from_secs(5));
     /// ```
     pub fn reset_after(mut self, healthy: Duration) -> Self {
-        self.terms.schedule.reset_after = healthy;
+        self.config.schedule.reset_after = healthy;
         self
     }
 
@@ -180,11 +190,11 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
     /// assert_eq!(supervisor.run(&errgroup::Context::background()), Err(3));
     /// ```
     pub fn budget(mut self, restarts: usize, window: Duration) -> Self {
-        self.terms.budget = Some(Mutex::new(Budget::new(restarts, window)));
+        self.config.budget = Some(Mutex::new(Budget::new(restarts, window)));
         self
     }
 
-    /// Says which errors no restart can cure. A worker that returns one fails the supervisor.
+    /// Says which errors are fatal. A worker that returns one is not restarted, and the supervisor fails.
     ///
     /// A panic in `is_fatal` fails the supervisor too.
     ///
@@ -198,15 +208,55 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
     /// assert!(supervisor.run(&errgroup::Context::background()).is_err());
     /// ```
     pub fn fatal_if(mut self, is_fatal: impl Fn(&E) -> bool + Send + Sync + 'static) -> Self {
-        self.terms.fatal = Box::new(is_fatal);
+        self.config.fatal = Box::new(is_fatal);
         self
     }
 
-    /// Tells `observer` of each [`Event`], with the worker's name.
+    /// Says which errors only report that the workers' context is done, in place of
+    /// [`Context::is_cancellation`]. Those errors are not failures.
     ///
-    /// It is called on that worker's thread, which waits for it while the others go on. A run has
-    /// been judged by then: if it fails the supervisor, the other workers are cancelled already. A
-    /// panic in the observer reaches the panic hook and goes no further.
+    /// `is_cancellation` is called only once the context is done. If it panics, the supervisor fails.
+    ///
+    /// ```
+    /// use errgroup::supervise::{Restart, Supervisor};
+    ///
+    /// let expired = errgroup::Context::background().with_timeout(std::time::Duration::ZERO);
+    /// let supervisor = Supervisor::new().cancellation_if(|status| *status == 499);
+    /// assert_eq!(supervisor.worker("proxy", Restart::Always, |_| Err(499)).run(&expired), Ok(()));
+    /// ```
+    pub fn cancellation_if(
+        mut self,
+        is_cancellation: impl Fn(&E) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.config.classifier = Classifier::new(Some(Arc::new(is_cancellation)));
+        self
+    }
+
+    /// Has [`run`](Self::run) return a worker's last error, and not `Ok`, if the supervisor is
+    /// cancelled before that worker has recovered. Use it to retry a job until a deadline.
+    ///
+    /// A worker has recovered once a run has succeeded or has lasted
+    /// [`reset_after`](Self::reset_after). If its last failure was a panic, `run` resumes that. A
+    /// failure of the supervisor itself takes precedence.
+    ///
+    /// ```
+    /// use errgroup::supervise::{Restart, Supervisor};
+    /// use std::time::Duration;
+    ///
+    /// let ctx = errgroup::Context::background().with_timeout(Duration::from_millis(10));
+    /// let dial = Supervisor::new().worker("dial", Restart::OnFailure, |_| Err("refused"));
+    /// assert_eq!(dial.return_last_error().run(&ctx), Err("refused"));
+    /// ```
+    pub fn return_last_error(mut self) -> Self {
+        self.config.unrecovered = Some(Mutex::new(None));
+        self
+    }
+
+    /// Calls `observer` with the worker's name and each [`Event`].
+    ///
+    /// The call is made in that worker's task, so a slow observer delays only that worker. It comes
+    /// after the decision whether to restart: if a run fails the supervisor, the other workers have
+    /// been cancelled already. A panic in the observer reaches the panic hook and goes no further.
     ///
     /// ```
     /// use errgroup::supervise::{Restart, Supervisor};
@@ -223,20 +273,23 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
         mut self,
         observer: impl Fn(&str, Event<'_, E>) + Send + Sync + 'static,
     ) -> Self {
-        self.terms.observer = Box::new(observer);
+        self.config.observer = Box::new(observer);
         self
     }
 
     /// Runs the workers under a child of `parent`, and returns once all have ended.
     ///
-    /// Each runs at least once. Cancellation ends every back-off and allows no further restart. It
-    /// is no error in itself, but the failure of a run that ends after it is returned. An error
-    /// that fails the supervisor is the cause of the workers' context, and inspects as an `E`.
+    /// Each worker runs at least once. Cancelling `parent` ends every back-off and allows no further
+    /// restart. The result is then `Ok`, unless a run fails after the cancellation or
+    /// [`return_last_error`](Self::return_last_error) applies. An error that fails the supervisor
+    /// is the cause of the workers' context, and inspects as an `E`.
     ///
     /// # Panics
     ///
-    /// Resumes a worker's panic that earned no restart, which outranks any error. Also panics if the
-    /// pool has no thread and the OS refuses one.
+    /// If a worker panics and is not restarted, this resumes the panic instead of returning an
+    /// error. It also panics if the pool has no thread and the OS refuses one. With async workers,
+    /// it panics if there is no runtime, if the runtime drops a worker, or if it is called in async
+    /// code, where it would block a thread that they need.
     ///
     /// # Examples
     ///
@@ -257,18 +310,11 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
 
     #[track_caller]
     fn run_on(self, parent: &Context, clock: impl Clock) -> Result<(), E> {
-        let common = Arc::new((self.terms, clock));
-        let (group, ctx) = Group::with_context(parent);
-        for mut worker in self.workers {
-            let (origin, common, ctx) = (worker.origin.clone(), common.clone(), ctx.clone());
-            let shared = group.shared.clone();
-            let task = move || {
-                worker.live(&ctx, &common.0, &common.1, &shared.outcome);
-                Ok(())
-            };
-            group.shared.go(Admission::Block, origin, task).expect("the group is open");
+        #[cfg(feature = "tokio")]
+        if self.has_async_worker() {
+            return self.run_with_futures(parent, clock);
         }
-        group.wait()
+        Running::start(self, parent, clock).finish()
     }
 }
 
@@ -282,7 +328,7 @@ impl<E> fmt::Debug for Supervisor<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Supervisor")
             .field("workers", &self.workers.len())
-            .field("schedule", &self.terms.schedule)
+            .field("schedule", &self.config.schedule)
             .finish_non_exhaustive()
     }
 }

@@ -29,7 +29,7 @@ impl Controlled {
 }
 
 impl Clock for Controlled {
-    fn now(&self) -> Instant {
+    fn now(&self, _: &Context) -> Instant {
         self.0.lock().unwrap().0
     }
 

@@ -1,4 +1,7 @@
-//! One worker's life: run, judge, back off, and run again.
+//! One worker's loop: run, decide whether to restart, back off, and run again.
+//!
+//! The loop is written once, as an `async fn`. A blocking worker's thread goes through it without
+//! ever being pending.
 
 use std::fmt::Display;
 
@@ -6,24 +9,25 @@ use super::backoff::{Backoff, Schedule};
 use super::budget::Budget;
 use super::clock::Clock;
 use super::{Event, Restart};
-use crate::layers::policy::Panicked;
-use crate::layers::service::echo::is_echo;
+use crate::layers::policy::{Panicked, cancellation::Classifier};
 use crate::seam::{
     Context, Origin, Outcome,
     sync::Mutex,
     unwind::{self, ignore_panic},
 };
 
-type Run<E> = Box<dyn FnMut(&Context) -> Result<(), E> + Send>;
 type Fatal<E> = Box<dyn Fn(&E) -> bool + Send + Sync>;
 type Observer<E> = Box<dyn Fn(&str, Event<'_, E>) + Send + Sync>;
 
-/// What a supervisor's workers have in common.
-pub(super) struct Terms<E> {
+/// A supervisor's settings, which its workers share.
+pub(super) struct Config<E> {
     pub(super) schedule: Schedule,
     pub(super) budget: Option<Mutex<Budget>>,
     pub(super) fatal: Fatal<E>,
+    pub(super) classifier: Classifier<E>,
     pub(super) observer: Observer<E>,
+    /// Under `return_last_error`: the failure of the first worker to be cancelled before it recovered.
+    pub(super) unrecovered: Option<Mutex<Option<Exit<E>>>>,
 }
 
 pub(super) struct Worker<E> {
@@ -32,9 +36,19 @@ pub(super) struct Worker<E> {
     pub(super) run: Run<E>,
 }
 
+type BlockingRun<E> = Box<dyn FnMut(&Context) -> Result<(), E> + Send>;
+
+/// The user's function.
+pub(super) enum Run<E> {
+    Blocking(BlockingRun<E>),
+    #[cfg(feature = "tokio")]
+    Async(super::asynchronous::AsyncRun<E>),
+}
+
 /// How a run ended.
-enum Exit<E> {
-    Finished,
+pub(super) enum Exit<E> {
+    Succeeded,
+    Cancelled,
     Failed(E),
     Panicked(Panicked),
 }
@@ -42,7 +56,7 @@ enum Exit<E> {
 impl<E> Exit<E> {
     fn event(&self) -> Event<'_, E> {
         match self {
-            Self::Finished => Event::Finished,
+            Self::Succeeded | Self::Cancelled => Event::Finished,
             Self::Failed(error) => Event::Failed(error),
             Self::Panicked(panicked) => Event::Panicked(panicked),
         }
@@ -50,75 +64,109 @@ impl<E> Exit<E> {
 }
 
 impl<E: Display + Send + Sync + 'static> Worker<E> {
-    /// The worker's task. Each run is judged before the observer hears of it, so that the time
-    /// which the observer takes changes no result.
-    pub(super) fn live(
+    /// The worker's task. What follows a run is decided before the observer is told of that run,
+    /// so the time that the observer takes changes no result.
+    pub(super) async fn supervise(
         &mut self,
         ctx: &Context,
-        terms: &Terms<E>,
+        config: &Config<E>,
         clock: &impl Clock,
         outcome: &Outcome<E>,
     ) {
-        let mut backoff = Backoff::new(terms.schedule, clock.seed());
+        let mut backoff = Backoff::new(config.schedule, clock.seed());
+        let mut last_failure = None;
         loop {
-            let start = clock.now();
-            let exit = self.run_once(ctx);
-            let ran = clock.now().saturating_duration_since(start);
-            let again = unwind::catch(|| !ctx.is_done() && self.earns_restart(&exit, terms, clock));
+            let start = clock.now(ctx);
+            let exit = self.run_once(ctx, config).await;
+            let ran = clock.now(ctx).saturating_duration_since(start);
+            if !matches!(exit, Exit::Cancelled) || ran >= config.schedule.reset_after {
+                ignore_panic(|| last_failure = None);
+            }
+            let decide = || !ctx.is_done() && self.should_restart(&exit, config, || clock.now(ctx));
+            let again = unwind::catch(decide);
             if again.map_err(|payload| outcome.record_panic(payload, &self.origin)) != Ok(true) {
-                return self.retire(exit, terms, outcome);
+                self.finish(exit, config, outcome);
+                break;
             }
-            self.tell(terms, exit.event());
-            ignore_panic(|| drop(exit));
+            self.notify(config, exit.event());
+            match exit {
+                Exit::Failed(_) | Exit::Panicked(_) if config.unrecovered.is_some() => {
+                    last_failure = Some(exit);
+                }
+                exit => ignore_panic(|| drop(exit)),
+            }
             let delay = backoff.after(ran);
-            self.tell(terms, Event::BackingOff(delay));
-            if clock.sleep(ctx, delay).is_err() {
-                return;
+            self.notify(config, Event::BackingOff(delay));
+            let slept = match self.run {
+                Run::Blocking(_) => clock.sleep(ctx, delay),
+                #[cfg(feature = "tokio")]
+                Run::Async(_) => {
+                    ctx.with_timeout(delay).done().await;
+                    ctx.check()
+                }
+            };
+            if slept.is_err() {
+                break;
             }
-            self.tell(terms, Event::Restarted);
+            self.notify(config, Event::Restarted);
         }
+        if let Some(mut first) = config.unrecovered.as_ref().map(Mutex::lock) {
+            *first = first.take().or_else(|| last_failure.take());
+        }
+        ignore_panic(|| drop(last_failure));
     }
 
-    /// Records the failure of the last run, which cancels the other workers, and then tells of it.
-    fn retire(&self, exit: Exit<E>, terms: &Terms<E>, outcome: &Outcome<E>) {
+    /// Records the failure of the last run, which cancels the other workers, and then notifies.
+    fn finish(&self, exit: Exit<E>, config: &Config<E>, outcome: &Outcome<E>) {
         match exit {
-            Exit::Finished => self.tell(terms, Event::Finished),
+            Exit::Succeeded | Exit::Cancelled => self.notify(config, Event::Finished),
             Exit::Failed(error) => {
-                let tell = |error: &E| self.tell(terms, Event::Failed(error));
+                let notify = |error: &E| self.notify(config, Event::Failed(error));
                 // The first error stays in its cause until every worker, this one too, has ended.
                 match outcome.record(error, true, &self.origin, ()) {
-                    Some(later) => tell(&later),
-                    None => outcome.lent().and_then(|cause| cause.inspect(tell)).expect("lent"),
+                    Some(later) => notify(&later),
+                    None => _ = outcome.lent().and_then(|cause| cause.inspect(notify)),
                 }
             }
             Exit::Panicked(panicked) => {
                 // An observer cannot reach the payload, so the message stands in for it.
-                let twin = Panicked::new(Box::new(panicked.message().to_owned()), &self.origin);
+                let copy = Panicked::new(Box::new(panicked.message().to_owned()), &self.origin);
                 outcome.record_panic(panicked.into_payload(), &self.origin);
-                self.tell(terms, Event::Panicked(&twin));
+                self.notify(config, Event::Panicked(&copy));
             }
         }
     }
 
-    fn run_once(&mut self, ctx: &Context) -> Exit<E> {
-        match unwind::catch(|| (self.run)(ctx)) {
-            Ok(Err(error)) if !is_echo(&error, ctx) => Exit::Failed(error),
-            Ok(_) => Exit::Finished,
+    async fn run_once(&mut self, ctx: &Context, config: &Config<E>) -> Exit<E> {
+        let ended = match &mut self.run {
+            Run::Blocking(run) => unwind::catch(|| run(ctx)),
+            #[cfg(feature = "tokio")]
+            Run::Async(run) => run.call(ctx).await,
+        };
+        match ended {
+            Ok(Ok(())) => Exit::Succeeded,
+            Ok(Err(error)) if config.classifier.is_cancellation(&error, ctx) => Exit::Cancelled,
+            Ok(Err(error)) => Exit::Failed(error),
             Err(payload) => Exit::Panicked(Panicked::new(payload, &self.origin)),
         }
     }
 
-    fn earns_restart(&self, exit: &Exit<E>, terms: &Terms<E>, clock: &impl Clock) -> bool {
+    fn should_restart(
+        &self,
+        exit: &Exit<E>,
+        config: &Config<E>,
+        now: impl FnOnce() -> std::time::Instant,
+    ) -> bool {
         match exit {
-            Exit::Finished => self.restart == Restart::Always,
+            Exit::Succeeded | Exit::Cancelled => self.restart == Restart::Always,
             _ if self.restart == Restart::Never => false,
-            Exit::Failed(error) if (terms.fatal)(error) => false,
+            Exit::Failed(error) if (config.fatal)(error) => false,
             // The clock is read under the lock, so the budget sees time in order.
-            _ => terms.budget.as_ref().is_none_or(|budget| budget.lock().spend(clock.now())),
+            _ => config.budget.as_ref().is_none_or(|budget| budget.lock().spend(now())),
         }
     }
 
-    fn tell(&self, terms: &Terms<E>, event: Event<'_, E>) {
-        ignore_panic(|| (terms.observer)(self.origin.name.as_deref().unwrap_or_default(), event));
+    fn notify(&self, config: &Config<E>, event: Event<'_, E>) {
+        ignore_panic(|| (config.observer)(self.origin.name.as_deref().unwrap_or_default(), event));
     }
 }

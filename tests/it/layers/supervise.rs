@@ -338,3 +338,45 @@ fn the_failure_is_the_cause_and_inspects_as_the_workers_own_type() {
         assert_eq!(seen.recv().unwrap(), Some("boom".into()));
     });
 }
+
+/// Checks: SUP-12.
+#[test]
+fn the_last_error_is_returned_until_the_worker_has_recovered() {
+    watched(|| {
+        // The supervisor is cancelled at the `at`th event of the worker.
+        let play = |supervisor: Supervisor<String>, at, runs: [Run; 2]| {
+            let ((ctx, canceller), seen) =
+                (Context::background().with_cancel(), AtomicUsize::new(1));
+            let cancel = move |_: &str, _: Event<'_, _>| {
+                if seen.fetch_add(1, Relaxed) == at {
+                    canceller.cancel();
+                }
+            };
+            supervisor.observe(cancel).worker("w", Restart::Always, script(runs)).run(&ctx)
+        };
+        let asking = || eager().return_last_error();
+        assert_eq!(play(eager(), 2, [FAIL, OK]), Ok(()));
+        assert_eq!(play(asking(), 2, [FAIL, OK]), Err("failed".into()));
+        assert_eq!(play(asking(), 3, [FAIL, IDLE]), Err("failed".into()));
+        assert_eq!(play(asking().reset_after(Duration::ZERO), 3, [FAIL, IDLE]), Ok(()));
+        assert_eq!(play(asking(), 5, [FAIL, OK]), Ok(()));
+        assert_eq!(play(asking(), 3, [FAIL, FATAL]), Err("fatal".into()));
+        assert_eq!(panic_message(|| play(asking(), 2, [PANIC, OK])), "boom");
+        let late = asking().worker("late", Restart::Never, |ctx| {
+            ctx.wait();
+            FATAL(ctx)
+        });
+        assert_eq!(play(late, 2, [PANIC, OK]), Err("fatal".into()));
+    });
+}
+
+/// Checks: SUP-8.
+#[test]
+fn a_predicate_says_which_errors_are_cancellations() {
+    watched(|| {
+        let root = Context::background();
+        let lenient = || eager().cancellation_if(|_| true).worker("w", Restart::Never, FAIL);
+        assert_eq!(lenient().run(&root.with_timeout(Duration::ZERO)), Ok(()));
+        assert_eq!(lenient().run(&root), Err("failed".into()));
+    });
+}

@@ -1,7 +1,6 @@
 //! The feature `tracing`.
 #![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a one-step task on one line")]
 
-use std::any::TypeId;
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
@@ -200,22 +199,110 @@ fn a_subscribers_panic_loses_no_task() {
     });
 }
 
-/// Panics in the first call that a spawn makes, which asks what type of subscriber this is.
-struct Secretive;
+/// Checks: TRACE-1.
+#[test]
+fn a_thread_that_silences_tracing_silences_its_tasks() {
+    isolated(|| {
+        let (log, group) = (Log::default(), Group::<String>::new());
+        tracing::subscriber::set_global_default(log.subscriber()).unwrap();
+        with_default(NoSubscriber::new(), || group.go(|| Ok(info!("silenced"))));
+        group.wait().unwrap();
+        assert!(log.of("event").is_empty());
+    });
+}
 
-impl<S: Subscriber> Layer<S> for Secretive {
-    unsafe fn downcast_raw(&self, id: TypeId) -> Option<*const ()> {
-        assert!(id != TypeId::of::<NoSubscriber>(), "from the subscriber");
-        None
+/// Emits a second event from inside each event whose target is `outer`.
+struct Nesting;
+
+impl<S: Subscriber> Layer<S> for Nesting {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        if event.metadata().target() == "outer" {
+            info!("nested");
+        }
     }
 }
 
-/// Checks: TRACE-3.
+/// Checks: TRACE-4.
 #[test]
-fn a_subscribers_panic_in_the_spawn_loses_no_slot() {
+fn under_the_global_subscriber_a_running_task_costs_no_thread_its_nested_events() {
+    isolated(|| {
+        let (log, group) = (Log::default(), Group::<String>::new());
+        let subscriber = Registry::default().with(log.clone()).with(Nesting);
+        tracing::subscriber::set_global_default(subscriber).unwrap();
+        let (entered, release) = (Latch::default(), Latch::default());
+        let (inside, held) = (entered.clone(), release.clone());
+        info_span!("request").in_scope(|| {
+            group.go(move || {
+                inside.open();
+                Ok(held.wait())
+            });
+        });
+        entered.wait();
+        info!(target: "outer", "outer");
+        release.open();
+        assert_eq!((group.wait(), log.of("event").len()), (Ok(()), 2));
+    });
+}
+
+/// Checks: TRACE-5.
+#[cfg(feature = "tokio")]
+#[test]
+fn a_task_does_not_see_the_span_or_subscriber_of_the_thread_that_runs_it() {
     watched(|| {
-        let group = Group::new();
-        with_default(Registry::default().with(Secretive), || group.go(|| Err("ran")));
-        assert_eq!(group.wait(), Err("ran"));
+        let (log, group) = (Log::default(), errgroup::AsyncGroup::<String>::new());
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let _runtime = runtime.enter();
+        group.try_go(async { Ok(info!("with no subscriber")) }).unwrap();
+        with_default(log.subscriber(), || {
+            group.try_go(async { Ok(info!("in no span")) }).unwrap();
+            let _spans = (info_span!("outer").entered(), info_span!("inner").entered());
+            runtime.block_on(group.wait()).unwrap();
+            info!("back in the waiter's spans");
+        });
+        assert_eq!(log.of("event"), ["", "outer/inner"]);
+    });
+}
+
+/// Checks: SVC-8.
+#[cfg(feature = "service")]
+#[test]
+fn a_subscriber_that_is_slow_to_close_a_span_does_not_extend_a_bound() {
+    struct Slow(Latch, errgroup::Canceller);
+    impl<S: Subscriber> Layer<S> for Slow {
+        fn on_close(&self, _: Id, _: Context<'_, S>) {
+            self.1.cancel();
+            self.0.wait();
+        }
+    }
+    watched(|| {
+        let (root, latch) = (errgroup::Context::background(), Latch::default());
+        let (bound, give_up) = root.with_cancel();
+        let service = errgroup::service::Service::start(&root, |s| {
+            with_default(Registry::default().with(Slow(latch.clone(), give_up)), || {
+                Ok(info_span!("slow").in_scope(|| s.named("traced").go(|ctx| Err(ctx.wait()))))
+            })
+        });
+        let service = service.unwrap();
+        let error = service.close_until(&bound).unwrap_err();
+        assert!(error.unfinished().map(|task| task.name()).eq([Some("traced")]));
+        latch.open();
+        service.close().unwrap();
+    });
+}
+
+/// Checks: SVC-28.
+#[cfg(feature = "service")]
+#[test]
+fn a_clean_up_runs_in_the_span_of_its_registration() {
+    watched(|| {
+        let (log, root) = (Log::default(), errgroup::Context::background());
+        with_default(log.subscriber(), || {
+            let service = errgroup::service::Service::<String>::start(&root, |s| {
+                info_span!("db").in_scope(|| s.on_close(Duration::MAX, |_| Ok(info!("flush"))));
+                Ok(s.on_close(Duration::MAX, |_| Ok(info!("in no span"))))
+            });
+            info_span!("closer").in_scope(|| service.unwrap().close()).unwrap();
+        });
+        assert_eq!(log.of("event"), ["", "db"]);
     });
 }

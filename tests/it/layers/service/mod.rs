@@ -1,8 +1,10 @@
 //! Services, their stack, and the `service` example.
 
+mod errors;
 #[cfg(unix)]
 mod example;
 mod stack;
+mod stopping;
 
 use std::error::Error;
 use std::sync::{Arc, Barrier, Mutex, mpsc};

@@ -1,0 +1,204 @@
+//! The data under a service's lock: what is running, what has failed, and what is left to clean up.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::Duration;
+
+use super::error::Fault;
+use super::inner::Cleanup;
+use super::unfinished::{Status, Unfinished};
+use crate::seam::{Canceller, Done, Origin, WaitList, chain::View};
+
+/// Identifies a task of a service. A nested task sorts right after the task that it is nested in.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Id {
+    /// The serial number of the task or clean-up that the service itself started.
+    root: u64,
+    serial: u64,
+}
+
+/// A task, a clean-up, or a task of a scope or supervisor that is nested in either.
+pub(super) struct Entry {
+    origin: Origin,
+    /// For a nested task, the origin of its root.
+    inside: Option<Origin>,
+    /// Aborts the future that this is, or is nested in. `None` for blocking work.
+    abort: Option<Canceller>,
+    aborted: bool,
+    /// It has overrun its time, and a close no longer waits for it.
+    abandoned: bool,
+}
+
+impl Entry {
+    fn describe(&self, status: Status) -> Unfinished {
+        Unfinished::new(&self.origin, self.inside.as_ref(), status)
+    }
+}
+
+/// What a clean-up needs to set the time limit of its stage.
+#[derive(Clone, Copy)]
+pub(super) struct Stage {
+    pub(super) number: u64,
+    pub(super) stop_timeout: Option<Duration>,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    running: BTreeMap<Id, Entry>,
+    serial: u64,
+    /// How many entries of `running` are not abandoned.
+    pub(super) awaited: usize,
+    /// How many of those have been aborted.
+    pub(super) aborting: usize,
+    overruns: BTreeMap<Id, Unfinished>,
+    pub(super) cleanups: Vec<Cleanup>,
+    pub(super) failures: Vec<Fault>,
+    /// How many of `failures` a close has reported.
+    pub(super) reported: usize,
+    pub(super) closing: bool,
+    /// It has been closed at some time. An abandoned task may have registered a clean-up since.
+    pub(super) has_closed: bool,
+    /// How many stages of the close are over. Stage 0 is the tasks, and each clean-up is one more.
+    pub(super) stage: u64,
+    /// The current stage has run out of time, so what starts now is abandoned at once.
+    expired: bool,
+    /// The timers of the current stage.
+    pub(super) timers: Vec<Done>,
+    /// The callers that wait for `is_closed_early`, or for `aborting` to reach 0.
+    pub(super) waiters: WaitList<Waker>,
+    /// A `close_until` has run out of time.
+    pub(super) given_up: bool,
+    /// The service may need an async runtime to close, so it must not block that runtime's threads.
+    pub(super) uses_async: bool,
+    pub(super) stop_timeout: Option<Duration>,
+    /// How a report reaches the sources of an error, if its type is one of the user's own.
+    pub(super) view: Option<View>,
+    /// The `Classifier<E>` that holds the user's test for cancellation.
+    pub(super) classifier: Option<Arc<dyn Any + Send + Sync>>,
+    /// Cancels the context of the service's stack.
+    pub(super) stack: Option<Canceller>,
+}
+
+impl State {
+    /// Whether the close has gone through all its stages.
+    pub(super) fn is_closed(&self) -> bool {
+        self.closing && self.awaited == 0
+    }
+
+    /// Whether the service has closed while abandoned work is still running.
+    pub(super) fn is_closed_early(&self) -> bool {
+        self.is_closed() && !self.is_idle()
+    }
+
+    pub(super) fn stage(&self) -> Stage {
+        Stage { number: self.stage, stop_timeout: self.stop_timeout }
+    }
+
+    /// Whether nothing is running, not even what has been abandoned.
+    pub(super) fn is_idle(&self) -> bool {
+        self.running.is_empty()
+    }
+
+    /// How many tasks and clean-ups are running, without the tasks nested in them.
+    pub(super) fn roots(&self) -> usize {
+        self.running.keys().filter(|id| id.root == id.serial).count()
+    }
+
+    /// Lists a task or a clean-up. If it comes too late, because the stage has expired or its
+    /// `spawner` is abandoned, it is abandoned too, and aborted if it is a future.
+    pub(super) fn insert(
+        &mut self,
+        origin: &Origin,
+        abort: Option<Canceller>,
+        spawner: Option<Id>,
+    ) -> Id {
+        let abandoned = self.expired || spawner.is_some_and(|id| self.running[&id].abandoned);
+        // Nothing watches it yet, so this wakes nothing.
+        let aborted = abort.as_ref().filter(|_| abandoned).map(Canceller::cancel).is_some();
+        let origin = origin.clone();
+        self.add(None, Entry { origin, inside: None, abort, aborted, abandoned })
+    }
+
+    /// Lists a task that `parent` joins. It shares its parent's fate in a close.
+    pub(super) fn insert_nested(&mut self, origin: &Origin, parent: Id) -> Id {
+        let above = &self.running[&parent];
+        let inside = Some(above.inside.as_ref().unwrap_or(&above.origin).clone());
+        let (origin, abort) = (origin.clone(), above.abort.clone());
+        self.add(Some(parent.root), Entry { origin, inside, abort, ..*above })
+    }
+
+    fn add(&mut self, root: Option<u64>, entry: Entry) -> Id {
+        self.serial += 1;
+        let id = Id { root: root.unwrap_or(self.serial), serial: self.serial };
+        self.awaited += usize::from(!entry.abandoned);
+        self.aborting += usize::from(!entry.abandoned && entry.aborted);
+        self.running.insert(id, entry);
+        id
+    }
+
+    pub(super) fn remove(&mut self, id: Id) {
+        let entry = self.running.remove(&id).expect("a task ends once");
+        self.awaited -= usize::from(!entry.abandoned);
+        self.aborting -= usize::from(!entry.abandoned && entry.aborted);
+    }
+
+    /// Marks the futures as aborted. The caller unlocks, and then cancels what this returns.
+    pub(super) fn abort(&mut self) -> Vec<Canceller> {
+        let mut aborts = Vec::new();
+        for entry in self.running.values_mut().filter(|entry| !entry.aborted) {
+            aborts.extend(entry.abort.clone());
+            entry.aborted = entry.abort.is_some();
+            self.aborting += usize::from(!entry.abandoned && entry.aborted);
+        }
+        aborts
+    }
+
+    /// Ends the current stage. The caller unlocks, and then drops the timers that this returns.
+    pub(super) fn next_stage(&mut self) -> Vec<Done> {
+        (self.stage, self.expired) = (self.stage + 1, false);
+        std::mem::take(&mut self.timers)
+    }
+
+    /// Marks the stage as out of time, and abandons its blocking work.
+    pub(super) fn expire(&mut self) {
+        self.expired = true;
+        self.abandon(|entry| entry.abort.is_none());
+    }
+
+    pub(super) fn abandon_aborted(&mut self) {
+        self.abandon(|entry| entry.aborted);
+    }
+
+    /// Stops waiting for the entries that `pick` accepts, and records that they overran.
+    fn abandon(&mut self, pick: fn(&Entry) -> bool) {
+        for (id, entry) in &mut self.running {
+            if !entry.abandoned && pick(entry) {
+                entry.abandoned = true;
+                self.awaited -= 1;
+                self.aborting -= usize::from(entry.aborted);
+                self.overruns.insert(*id, entry.describe(Status::Overran));
+            }
+        }
+    }
+
+    /// Records that the future `root`, and each task still nested in it, is being cut off.
+    pub(super) fn record_abort(&mut self, root: Id) {
+        for (id, entry) in self.running.range(root..).take_while(|(id, _)| id.root == root.root) {
+            let status = if *id == root { Status::Aborted } else { Status::Overran };
+            self.overruns.insert(*id, entry.describe(status));
+        }
+    }
+
+    /// The failures, then what overran and has ended since, what is running, and what has not started.
+    pub(super) fn report(&mut self) -> Vec<Fault> {
+        self.reported = self.failures.len();
+        let ended = self.overruns.iter().filter(|(id, _)| !self.running.contains_key(id));
+        let running = self.running.values().map(|entry| entry.describe(Status::Running));
+        let pending = self.cleanups.iter().rev();
+        let pending = pending.map(|next| Unfinished::new(&next.origin, None, Status::Pending));
+        let unfinished = ended.map(|(_, task)| task.clone()).chain(running).chain(pending);
+        self.failures.iter().cloned().chain(unfinished.map(Fault::Unfinished)).collect()
+    }
+}

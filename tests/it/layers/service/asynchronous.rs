@@ -1,0 +1,380 @@
+//! Async tasks, clean-ups and workers. Most tests run on a paused clock.
+
+use std::future::{self, pending};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use errgroup::supervise::{Restart, Supervisor};
+use tokio::runtime::{Builder, Runtime};
+use tokio::time::{Instant, sleep};
+
+use super::*;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+fn one_thread() -> Runtime {
+    Builder::new_current_thread().enable_time().build().unwrap()
+}
+
+/// Runs `test` on one thread, with a root context that follows tokio's paused clock.
+fn paused<F: Future>(test: impl FnOnce(Context) -> F + Send + 'static) {
+    watched(|| {
+        let runtime = Builder::new_current_thread().enable_time().start_paused(true).build();
+        runtime.unwrap().block_on(async { test(Context::background().with_tokio_clock()).await });
+    });
+}
+
+fn service_under(root: &Context) -> Service<String> {
+    Service::start(root, |_| Ok(())).unwrap()
+}
+
+/// Adds its line to the log when dropped.
+struct Dropped(Log, &'static str);
+
+impl Drop for Dropped {
+    fn drop(&mut self) {
+        self.0.add(self.1);
+    }
+}
+
+/// A future that never ends, and logs its drop.
+fn stuck(log: &Log, line: &'static str) -> impl Future<Output = Result<(), String>> + use<> {
+    let dropped = Dropped(log.clone(), line);
+    async move {
+        let _dropped = dropped;
+        pending().await
+    }
+}
+
+/// Checks: SVC-22, SVC-25.
+#[test]
+fn blocking_and_async_work_close_in_one_order() {
+    watched(|| {
+        let log = Log::default();
+        let step = |line| {
+            let log = log.clone();
+            async move |_| {
+                tokio::task::yield_now().await;
+                log.add(line);
+                Ok(())
+            }
+        };
+        one_thread().block_on(async {
+            let mut stack = Stack::new(&Context::background());
+            let db = async |s: Tasks<String>| {
+                s.on_close_async(HOUR, step("third"));
+                s.on_close(HOUR, log.step("second"));
+                s.on_close_async(HOUR, step("first"));
+                Ok(5432)
+            };
+            assert_eq!(stack.start_async(db).await, Ok(5432));
+            let api = |s: &Tasks<String>| {
+                // A blocking task has no current runtime.
+                let (own, late) = (s.clone(), step("task"));
+                s.go(at_shutdown(move |_| {
+                    own.go_async(late);
+                    Ok(())
+                }));
+                s.go_async(async |ctx| Err(ctx.done().await.to_string()));
+                Ok(())
+            };
+            stack.start(api).unwrap();
+            stack.close_async().await.unwrap();
+        });
+        assert_eq!(log.lines(), ["task", "first", "second", "third"]);
+    });
+}
+
+/// Checks: SVC-22, SVC-7.
+#[test]
+fn a_futures_error_or_panic_fails_the_service() {
+    paused(async |root| {
+        let service = service_under(&root);
+        let s = service.tasks();
+        s.go_async(async |_| Err("disk full".into()));
+        s.go_async(|_| -> future::Pending<_> { panic!("in the closure") });
+        s.go_async(async |_| panic!("in the future"));
+        service.context().done().await;
+        assert!(s.go_if_live_async(async |_| Ok(())).is_err());
+        let error = service.close_async().await.unwrap_err();
+        let expected = ["disk full", "panic: in the closure", "panic: in the future"];
+        assert_eq!(failures(&error), expected);
+        assert!(panic_message(|| s.go_async(async |_| Ok(()))).contains("has closed"));
+        assert!(panic_message(|| s.on_close_async(HOUR, async |_| Ok(()))).contains("has closed"));
+    });
+    watched(|| {
+        let message = panic_message(|| started(|s| s.go_async(async |_| Ok(()))));
+        assert!(message.contains("needs a tokio runtime"));
+    });
+}
+
+/// Checks: SVC-23, SVC-19, SVC-27.
+#[test]
+fn a_bounded_close_aborts_and_returns_once_the_futures_are_dropped() {
+    paused(async |root| {
+        let (service, log, start) = (service_under(&root), Log::default(), Instant::now());
+        let (s, worker_log) = (service.tasks(), log.clone());
+        let worker = move |_| stuck(&worker_log, "worker");
+        let supervisor = Supervisor::new().worker_async("indexer", Restart::Always, worker);
+        s.named("tree").go_async(|ctx| supervisor.run_async(&ctx));
+        let inner = stuck(&log, "inner");
+        s.named("outer").go_async(async |_| {
+            let group = errgroup::AsyncGroup::new();
+            group.go(inner).await;
+            group.wait().await
+        });
+        s.named("slow").go_async(async |ctx| {
+            ctx.done().await;
+            sleep(SECOND).await;
+            Ok(())
+        });
+        let error = service.close_until_async(&root.with_timeout(5 * SECOND)).await.unwrap_err();
+        assert_eq!(running(&error), ["tree", "indexer", "outer"]);
+        assert!(error.to_string().ends_with("did not stop in time, and was aborted"), "{error}");
+        assert_eq!((log.lines().len(), start.elapsed().as_secs()), (2, 5));
+        assert_eq!(running(&service.close_async().await.unwrap_err()), running(&error));
+    });
+}
+
+/// Checks: SVC-23.
+#[test]
+fn a_future_that_stops_at_once_is_not_reported_even_with_no_time() {
+    paused(async |root| {
+        let service = service_under(&root);
+        service.tasks().go_async(async |ctx| Err(ctx.done().await.to_string()));
+        service.close_until_async(&expired()).await.unwrap();
+    });
+}
+
+/// Checks: SVC-23.
+#[test]
+fn a_future_that_blocks_its_thread_does_not_hold_up_a_bounded_close() {
+    watched(|| {
+        let (latch, runtime) = (Latch::default(), Builder::new_multi_thread().build().unwrap());
+        let blocked = held(&latch, |_| Ok(()));
+        runtime.block_on(async {
+            let service = started(|s| s.named("blocked").go_async(async |ctx| blocked(&ctx)));
+            let error = service.close_until_async(&expired()).await.unwrap_err();
+            assert!(error.to_string().ends_with("is still running"));
+        });
+        latch.open();
+    });
+}
+
+/// Checks: SVC-16, SVC-17, SVC-24, SVC-27.
+#[test]
+fn stop_timeouts_cut_off_requests_and_clean_ups_in_order() {
+    paused(async |root| {
+        let (mut stack, log, start) = (Stack::new(&root), Log::default(), Instant::now());
+        let db = |s: &Tasks<String>| {
+            let (flush, flushed) = (stuck(&log, "flush dropped"), log.step("closed"));
+            s.on_close_async(HOUR, async |ctx| flushed(&ctx));
+            s.named("flush").on_close_async(2 * SECOND, |_| flush);
+            Ok(())
+        };
+        stack.start(db).unwrap();
+        let api = stack.start(|s: &Tasks<String>| Ok(s.clone())).unwrap();
+        api.set_stop_timeout(10 * SECOND);
+        let brief = tokio::spawn(api.named("GET /").track(sleep(SECOND)));
+        let endless = tokio::spawn(api.named("GET /stuck").track(stuck(&log, "request dropped")));
+
+        let error = stack.close_async().await.unwrap_err();
+        assert_eq!((running(&error), start.elapsed().as_secs()), (vec!["GET /stuck", "flush"], 12));
+        assert_eq!(log.lines(), ["request dropped", "flush dropped", "closed"]);
+        assert_eq!(brief.await.unwrap(), Ok(()));
+        assert_eq!(endless.await.unwrap(), Err(ContextError::Canceled));
+        assert_eq!(api.track(async {}).await, Err(ContextError::Canceled));
+    });
+}
+
+/// Checks: SVC-24, SVC-10.
+#[test]
+fn a_tracked_future_belongs_to_its_caller() {
+    paused(async |root| {
+        let service = service_under(&root);
+        let s = service.tasks();
+        assert_eq!(s.track(async { Err::<(), _>(404) }).await, Ok(Err(404)));
+        assert!(tokio::spawn(s.track(async { panic!("boom") })).await.unwrap_err().is_panic());
+        drop(s.track(pending::<()>()));
+        assert!(!service.context().is_done());
+        let closed = s.named("admin").track(service.close_async()).await.unwrap();
+        assert_eq!(running(&closed.unwrap_err()), ["admin"]);
+        service.close_async().await.unwrap();
+    });
+}
+
+/// Checks: SVC-25, SVC-2, SVC-18.
+#[test]
+fn an_async_start_that_fails_or_is_interrupted_leaves_nothing_running() {
+    paused(async |root| {
+        let (mut stack, log) = (Stack::new(&root.with_timeout(SECOND)), Log::default());
+        let (task, cleanup) = (log.step("ended"), log.step("cleaned"));
+        let start = async |s: Tasks<_>| {
+            s.go_async(async |ctx| {
+                sleep(HOUR).await;
+                task(&ctx)
+            });
+            s.on_close_async(HOUR, async |ctx| cleanup(&ctx));
+            s.context().run(pending::<()>()).await
+        };
+        assert_eq!(stack.start_async(start).await, Err(ContextError::DeadlineExceeded));
+        assert_eq!(log.lines(), ["ended", "cleaned"]);
+        let doomed = Service::<String>::start_async(&root, async |_| panic!("no config"));
+        assert!(tokio::spawn(doomed).await.unwrap_err().is_panic());
+    });
+}
+
+/// Checks: SVC-25, SVC-12.
+#[test]
+fn in_async_code_a_drop_does_not_block_and_a_blocking_close_panics() {
+    watched(|| {
+        one_thread().block_on(async {
+            let (mut stack, log) = (Stack::new(&Context::background()), Log::default());
+            let db = stack.start(|s: &Tasks<String>| Ok(s.context().clone())).unwrap();
+            let api = stack.start(|s: &Tasks<String>| Ok(s.clone())).unwrap();
+            let (task, cleanup) = (stuck(&log, "aborted"), log.step("cleaned"));
+            api.go_async(|_| task);
+            api.on_close_async(HOUR, async |ctx| cleanup(&ctx));
+            assert!(panic_message(|| stack.close()).contains("call `close_async`"));
+            drop(stack);
+            assert!(!db.is_done());
+            db.done().await;
+            assert_eq!(log.lines(), ["aborted", "cleaned"]);
+
+            let service = started(|s| s.go_async(async |ctx| Err(ctx.done().await.to_string())));
+            tokio::task::spawn_blocking(move || service.close()).await.unwrap().unwrap();
+        });
+    });
+}
+
+/// Checks: SVC-26.
+#[test]
+fn a_runtimes_shutdown_is_silent_and_a_later_close_reports_the_loss() {
+    let output = isolated(|| {
+        let runtime = one_thread();
+        let service = runtime.block_on(async {
+            started(|s| {
+                s.named("server").go_async(|_| pending());
+                s.named("flush").on_close_async(HOUR, async |_| Ok(()));
+            })
+        });
+        drop(runtime);
+        assert!(service.context().is_done());
+        let lost = failures(&service.close().unwrap_err());
+        assert!(lost[0].starts_with("task 'server'") && lost[1].starts_with("task 'flush'"));
+        assert!(lost.iter().all(|line| line.ends_with("by its runtime before it finished")));
+
+        for _ in 0..100 {
+            let runtime = Builder::new_multi_thread().worker_threads(4).build().unwrap();
+            let busy = Latch::default();
+            let looping = busy.clone();
+            runtime.spawn(async move {
+                loop {
+                    let once =
+                        Supervisor::new().worker_async("w", Restart::Never, async |_| Ok(()));
+                    let service = started(|s| s.go_async(|ctx| once.run_async(&ctx)));
+                    service.close_async().await.unwrap();
+                    looping.open();
+                }
+            });
+            busy.wait();
+        }
+    });
+    if let Some(output) = output {
+        assert_eq!(String::from_utf8_lossy(&output.stderr), "");
+    }
+}
+
+/// Checks: SVC-27.
+#[test]
+fn a_loop_over_a_ready_future_lets_other_tasks_run() {
+    async fn spin<F: Future>(mut step: impl FnMut() -> F) {
+        let ran = Arc::new(AtomicBool::new(false));
+        let flag = ran.clone();
+        tokio::spawn(async move { flag.store(true, Relaxed) });
+        while !ran.load(Relaxed) {
+            step().await;
+        }
+    }
+    paused(async |root| {
+        let (service, stack) = (service_under(&root), Stack::new(&root));
+        spin(|| service.tasks().track(async {})).await;
+        spin(|| service.close_async()).await;
+        spin(|| stack.close_async()).await;
+        spin(|| Service::<String>::start_async(&root, async |_| Ok(()))).await;
+        spin(|| Supervisor::<String>::new().run_async(&root)).await;
+    });
+}
+
+/// Checks: SVC-27.
+#[test]
+fn large_futures_fit_on_an_ordinary_stack() {
+    async fn large(_: Context) -> Result<(), String> {
+        let buffer = [0_u8; 256 << 10];
+        tokio::task::yield_now().await;
+        std::hint::black_box(&buffer);
+        Ok(())
+    }
+    paused(async |root| {
+        let service = Service::start_async(&root, |s| large(s.context().clone())).await.unwrap();
+        let (s, supervisor) = (service.tasks(), Supervisor::new());
+        s.go_async(large);
+        s.on_close_async(HOUR, large);
+        s.go_async(|ctx| supervisor.worker_async("w", Restart::Never, large).run_async(&ctx));
+        let tracked = (|| s.track(large(root.clone())))();
+        tracked.await.unwrap().unwrap();
+        service.close_async().await.unwrap();
+    });
+}
+
+/// Checks: SUP-13, SUP-6, SUP-12.
+#[test]
+fn an_async_worker_backs_off_on_tokios_clock() {
+    paused(async |root| {
+        let (log, start) = (Log::default(), Instant::now());
+        let times = log.clone();
+        let worker = move |_| {
+            times.add(start.elapsed().as_secs());
+            let run = times.lines().len();
+            async move { if run == 2 { panic!("boom") } else { Err(run) } }
+        };
+        let supervisor = Supervisor::new().backoff(10 * SECOND, HOUR).jitter(0.0);
+        let supervisor = supervisor.budget(2, 25 * SECOND).return_last_error();
+        let supervisor = supervisor.worker_async("dial", Restart::OnFailure, worker);
+        assert_eq!(supervisor.run_async(&root.with_timeout(100 * SECOND)).await, Err(4));
+        assert_eq!((log.lines().join(" "), start.elapsed().as_secs()), ("0 10 30 70".into(), 100));
+    });
+}
+
+/// Checks: SUP-13, SUP-3.
+#[test]
+fn blocking_and_async_workers_fail_each_other_under_either_run() {
+    watched(|| {
+        let runtime = Builder::new_multi_thread().worker_threads(1).build().unwrap();
+        let mixed = |culprit: &'static str| {
+            let _entered = runtime.enter();
+            let blocking = move |ctx: &Context| match culprit {
+                "blocking" => Err(culprit.to_owned()),
+                _ => Err(ctx.wait().to_string()),
+            };
+            let future = move |ctx: Context| async move {
+                match culprit {
+                    "async" => Err(culprit.to_owned()),
+                    _ => Err(ctx.done().await.to_string()),
+                }
+            };
+            let supervisor = Supervisor::new().worker("b", Restart::Never, blocking);
+            supervisor.worker_async("a", Restart::Never, future)
+        };
+        let root = Context::background();
+        for culprit in ["blocking", "async"] {
+            assert_eq!(mixed(culprit).run(&root), Err(culprit.into()));
+            assert_eq!(runtime.block_on(mixed(culprit).run_async(&root)), Err(culprit.into()));
+        }
+        let endless = mixed("neither");
+        let blocked =
+            one_thread().block_on(async { panic_message(|| mixed("neither").run(&root)) });
+        assert!(blocked.contains("run_async"));
+        drop(runtime);
+        assert!(panic_message(|| endless.run(&root)).contains("dropped by its runtime"));
+    });
+}
