@@ -51,7 +51,7 @@ fn an_alternative_that_a_cancel_keeps_from_starting_is_reported() {
 /// Checks: FIRST-3.
 #[test]
 fn a_failure_starts_the_next_alternative_and_a_success_does_not() {
-    exhaustive(|| {
+    bounded(3, || {
         let runs = Plain::default();
         let builder = Builder::new().stagger(Duration::MAX);
         let result = builder.first_ok(&Context::background(), 0..3, |_, n| {

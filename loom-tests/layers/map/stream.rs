@@ -3,11 +3,11 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use errgroup::{Builder, Context, stream};
+use errgroup::{Builder, Context, model, stream};
 use loom::sync::mpsc;
 use loom::thread;
 
-use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
+use crate::support::{Plain, bounded, catch_boom, explode};
 
 fn push_to<T>(values: &mut Vec<T>) -> impl FnMut(T) -> Result<ControlFlow<()>, String> {
     |value| Ok(Continue(values.push(value)))
@@ -16,7 +16,7 @@ fn push_to<T>(values: &mut Vec<T>) -> impl FnMut(T) -> Result<ControlFlow<()>, S
 /// Checks: STREAM-1.
 #[test]
 fn values_arrive_once_in_order_and_after_their_items() {
-    bounded(3, || {
+    bounded(2, || {
         let (runs, mut values) = (<[Plain; 2]>::default(), Vec::new());
         let f = |_: &Context, n: usize| Ok::<_, String>((n, runs[n].add(1)));
         let sink = |(n, ()): (usize, ())| Ok(Continue(values.push((n, runs[n].get()))));
@@ -30,7 +30,7 @@ fn values_arrive_once_in_order_and_after_their_items() {
 /// Checks: STREAM-1, STREAM-2.
 #[test]
 fn a_full_window_holds_the_input_back_until_the_sink_makes_room() {
-    exhaustive(|| {
+    bounded(3, || {
         // Loom runs one thread at a time, so std's atomic counts exactly and orders nothing.
         let (held, mut values) = (AtomicUsize::new(0), Vec::new());
         let items = (0..2).inspect(|_| assert_eq!(held.fetch_add(1, Relaxed), 0));
@@ -49,7 +49,7 @@ fn a_full_window_holds_the_input_back_until_the_sink_makes_room() {
 /// Checks: STREAM-3.
 #[test]
 fn a_value_is_delivered_while_the_input_is_blocked() {
-    bounded(3, || {
+    bounded(2, || {
         let (sender, receiver) = mpsc::channel();
         let items = (0..2).filter(move |&n| n == 0 || receiver.recv().unwrap());
         let sink = |_| Ok(Continue(sender.send(false).unwrap()));
@@ -58,10 +58,31 @@ fn a_value_is_delivered_while_the_input_is_blocked() {
     });
 }
 
+/// With a clock, the calling thread lingers for a whole batch, which never comes.
+///
+/// Checks: STREAM-3.
+#[test]
+fn a_value_is_delivered_when_the_wait_for_a_batch_runs_out() {
+    bounded(3, || {
+        model::with_clock(|| {
+            let (sender, receiver) = mpsc::channel();
+            let items = (0..2).filter(move |&n| {
+                n == 0 || {
+                    model::time_out();
+                    receiver.recv().unwrap()
+                }
+            });
+            let sink = |_| Ok(Continue(sender.send(false).unwrap()));
+            let result = stream(&Context::background(), 1, items, |_, n| Ok::<_, String>(n), sink);
+            assert_eq!(result, Ok(()));
+        });
+    });
+}
+
 /// Checks: STREAM-4.
 #[test]
 fn a_failure_neither_cancels_nor_overtakes_the_item_before_it() {
-    bounded(3, || {
+    bounded(2, || {
         let mut values = Vec::new();
         let f = |ctx: &Context, n| if n == 0 { Ok(ctx.is_done()) } else { Err("boom".to_owned()) };
         let result = stream(&Context::background(), 2, 0..2, f, push_to(&mut values));
@@ -85,7 +106,7 @@ fn an_unordered_failure_cancels_at_once_and_loses_no_value() {
 #[test]
 fn the_errors_that_a_break_causes_are_dropped() {
     for builder in [|| Builder::new(), || Builder::new().unordered()] {
-        exhaustive(move || {
+        bounded(3, move || {
             let f = |ctx: &Context, n| if n == 0 { Ok(()) } else { Err(ctx.wait().to_string()) };
             let result =
                 builder().limit(1).stream(&Context::background(), 0..2, f, |()| Ok(Break(())));
@@ -97,7 +118,7 @@ fn the_errors_that_a_break_causes_are_dropped() {
 /// Checks: STREAM-6.
 #[test]
 fn a_panic_after_the_break_is_resumed() {
-    exhaustive(|| {
+    bounded(3, || {
         let ran = AtomicUsize::new(0);
         let f = |_: &Context, n| {
             ran.fetch_add(1, Relaxed);

@@ -5,7 +5,7 @@
 //! | `options` | The options of [`Builder`](crate::Builder) that only these calls read |
 //! | `workers` | The tasks that take items from the input, for maps and streams alike |
 //! | `collect` | `map`, `for_each` and `map_all` |
-//! | `stream`, `window`, `reorder` | `stream`, and the buffer between its workers and its sink |
+//! | `stream`, `window`, `reorder`, `pacing` | `stream`, and the buffer between its workers and its sink |
 //! | `first_ok`, `race` | `first_ok`, and the rule for when its next alternative starts |
 //! | `failure` | The error policies, for a failure that is held instead of recorded at once |
 //!
@@ -15,6 +15,7 @@ mod collect;
 mod failure;
 mod first_ok;
 mod options;
+mod pacing;
 pub(crate) mod race;
 pub(crate) mod reorder;
 mod stream;

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use crate::layers::policy::Builder;
 
-/// Enough items that waking the sink's thread costs little for each, even if they are tiny.
-const DEFAULT_WINDOW: usize = 4096;
+/// Enough items to keep the workers busy behind a slow one, and few enough for large values.
+const DEFAULT_WINDOW: usize = 256;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct MapOptions {
@@ -18,7 +18,7 @@ impl MapOptions {
     /// The size of the window of a stream that has this `limit`. Panics if it is 0.
     #[track_caller]
     pub(crate) fn window(&self, limit: Option<usize>) -> usize {
-        let default = limit.unwrap_or(0).saturating_mul(2).max(DEFAULT_WINDOW);
+        let default = limit.unwrap_or(0).saturating_mul(4).max(DEFAULT_WINDOW);
         let window = self.window.unwrap_or(default);
         assert!(window > 0, "errgroup: a window of 0 would never start an item");
         window
@@ -29,8 +29,9 @@ impl<E> Builder<E> {
     /// The most items that a [`stream`](Self::stream) may have taken from its input and not yet
     /// delivered to its sink. While that many are running or waiting, it takes no more.
     ///
-    /// The default is 4,096 or twice the [limit](Self::limit), whichever is more. Choose a smaller
-    /// window if the values are large. A window below the limit lowers the limit.
+    /// A window below the [limit](Self::limit) lowers the limit. The default is 256 or four times
+    /// the limit, whichever is more. A blocking stream widens that default, up to 32,768, if it
+    /// finds that items are made and consumed within microseconds. A window that you set is exact.
     ///
     /// ```
     /// use errgroup::{Builder, Context};

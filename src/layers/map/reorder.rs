@@ -19,6 +19,7 @@ impl<T> Default for Reorder<T> {
 
 impl<T> Reorder<T> {
     /// Adds the entry for `index`. Indices count from 0, and each is inserted once.
+    #[inline]
     pub(crate) fn insert(&mut self, index: usize, entry: T) {
         let offset = index.wrapping_sub(self.popped);
         if let Some(slot) = self.slots.get_mut(offset) {
@@ -52,6 +53,14 @@ impl<T> Reorder<T> {
         self.ready = self.ready.checked_sub(1)?;
         self.popped = self.popped.wrapping_add(1);
         self.slots.pop_front().flatten()
+    }
+
+    /// Removes the entries that are next in order and have arrived, but at most `most`.
+    pub(crate) fn pop_many(&mut self, most: usize) -> impl Iterator<Item = T> {
+        let count = self.ready.min(most);
+        self.ready -= count;
+        self.popped = self.popped.wrapping_add(count);
+        self.slots.drain(..count).map(|slot| slot.expect("it was counted as ready"))
     }
 }
 

@@ -15,6 +15,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use std::task::Poll;
 
 use super::failure::{self, attempt};
+use super::pacing::Pacing;
 use super::window::{Receiver, Window};
 use super::workers::{Source, Workers};
 use crate::layers::policy::{Builder, rules};
@@ -188,7 +189,9 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         f: impl Fn(&Context, I) -> Result<T, E> + Sync,
         sink: impl FnMut(T) -> Result<ControlFlow<()>, E>,
     ) -> Result<(), E> {
-        let window = Window::new(self.map.window(self.options.limit), self.map.unordered);
+        let size = self.map.window(self.options.limit);
+        let (window, pacing) =
+            (Window::new(size, self.map.unordered), Pacing::new(size, self.map.window.is_none()));
         let (limit, origin) = (self.take_item_limit(), Origin::here(None));
         let (intake, stop_intake) = parent.with_cancel();
         let (unordered, sink_stopped) = (self.map.unordered, AtomicU8::new(0));
@@ -206,7 +209,7 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
                 window.insert(index, entry);
             });
         let interrupted = self.scope(parent, |s| {
-            let mut receiver = window.receiver();
+            let mut receiver = window.receiver(pacing);
             let spawn = || workers.spawn(s);
             let outcome = &s.shared.outcome;
             let delivered = attempt(|| stream.deliver(parent, outcome, &mut receiver, spawn, sink));

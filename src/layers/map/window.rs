@@ -1,6 +1,6 @@
 //! The bounded buffer between a stream's workers and its sink.
 //!
-//! The window has a fixed number of slots. A worker reserves a slot before it takes an item, and
+//! The window has a number of slots. A worker reserves a slot before it takes an item, and
 //! inserts the item's entry when it has run. The receiver, which is the thread that runs the sink,
 //! removes the entries that are next in order, a batch at a time, and releases their slots once it
 //! has delivered them. A worker that finds no free slot is suspended, and `release` tells the
@@ -13,34 +13,24 @@
 //! 2. While a worker is suspended, one has been started again for each slot that no item has.
 //! 3. The receiver sleeps only while nothing is due. Whoever makes something due wakes it.
 //!
-//! Waking the receiver costs as much as a short item. So while entries come quickly it *lingers*:
-//! it sleeps until a whole batch is ready, but no longer than `LINGER`. That bears on speed alone.
+//! [`Pacing`] decides the size of a batch, and whether the receiver waits briefly for a whole one.
 //! No user code runs under the lock. The lock order is the workers' lock, then this one.
 
 use std::collections::VecDeque;
 use std::task::{Poll, Waker};
-use std::time::Duration;
-use std::{future, iter, mem};
+use std::{future, mem};
 
 use crossbeam_utils::CachePadded;
 
+use super::pacing::Pacing;
 use super::reorder::Reorder;
 use crate::seam::{
     Context, ContextError, block,
     sync::{self, Guard, Mutex},
 };
 
-/// The longest that a ready entry waits for others to join its batch.
-const LINGER: Duration = Duration::from_micros(500);
-/// Lingering has paid if it gathered this many entries.
-const WORTHWHILE: usize = 8;
-/// How many times the receiver waits without lingering, at the start and after it did not pay.
-const RETRY_AFTER: u8 = 64;
-
 pub(super) struct Window<T> {
     state: CachePadded<Mutex<State<T>>>,
-    /// A quarter of the window, so that workers can fill the rest while the sink has a batch.
-    batch_size: usize,
     unordered: bool,
 }
 
@@ -70,7 +60,7 @@ impl<T> Window<T> {
     pub(super) fn new(size: usize, unordered: bool) -> Self {
         let entries = Reorder::default();
         let state = State { entries, free: size, suspended: 0, total: None, receiver: None };
-        Self { state: Mutex::new(state).into(), batch_size: size.div_ceil(4), unordered }
+        Self { state: Mutex::new(state).into(), unordered }
     }
 
     /// Reserves all the free slots, and returns their number. If that is 0, the calling worker
@@ -111,8 +101,8 @@ impl<T> Window<T> {
         }
     }
 
-    pub(super) fn receiver(&self) -> Receiver<'_, T> {
-        Receiver { window: self, batch: VecDeque::new(), held: 0, until_linger: RETRY_AFTER }
+    pub(super) fn receiver(&self, pacing: Pacing) -> Receiver<'_, T> {
+        Receiver { window: self, batch: VecDeque::new(), held: 0, pacing }
     }
 }
 
@@ -120,9 +110,9 @@ impl<T> Window<T> {
 pub(super) struct Receiver<'a, T> {
     window: &'a Window<T>,
     batch: VecDeque<T>,
-    /// How many slots the latest batch has.
+    /// The slots that `release` frees next: those of the latest batch, and any new ones.
     held: usize,
-    until_linger: u8,
+    pacing: Pacing,
 }
 
 impl<T> Receiver<'_, T> {
@@ -135,6 +125,9 @@ impl<T> Receiver<'_, T> {
     /// Frees the slots of a batch that has been delivered. Returns the number of suspended workers
     /// that the caller must start again, for invariant 2.
     pub(super) fn release(&mut self) -> usize {
+        if self.held == 0 {
+            return 0;
+        }
         let mut state = self.window.state.lock();
         let resumed = state.suspended.min(self.held);
         state.suspended -= resumed;
@@ -144,19 +137,19 @@ impl<T> Receiver<'_, T> {
 
     /// Waits for the next batch. Returns false if every entry has been received.
     pub(super) fn receive(&mut self, ctx: &Context) -> Result<bool, ContextError> {
-        if self.until_linger == 0 && sync::clock_runs() {
-            let (deadline, wanted) = (sync::now() + LINGER, self.window.batch_size);
-            block::until(Some(deadline), |cx| self.poll_batch(cx.waker(), wanted));
+        let mut polls = 0;
+        if let Some(linger) = self.pacing.linger() {
+            block::until(Some(sync::now() + linger), |cx| {
+                polls += 1;
+                self.poll_batch(cx.waker(), self.pacing.batch_size())
+            });
         }
-        let lingered = self.until_linger == 0;
-        if self.held == 0 {
+        let filled_while_lingering = polls > 1 && self.batch.len() == self.pacing.batch_size();
+        if self.batch.is_empty() {
             ctx.block_on(future::poll_fn(|cx| self.poll_batch(cx.waker(), 1)))?;
         }
-        self.until_linger = match lingered {
-            true if self.held < WORTHWHILE => RETRY_AFTER,
-            _ => self.until_linger.saturating_sub(1),
-        };
-        Ok(self.held > 0)
+        self.held = self.batch.len() + self.pacing.update(self.batch.len(), filled_while_lingering);
+        Ok(!self.batch.is_empty())
     }
 
     fn poll_batch(&mut self, waker: &Waker, wanted: usize) -> Poll<()> {
@@ -166,8 +159,7 @@ impl<T> Receiver<'_, T> {
             return Poll::Pending;
         }
         state.receiver = None;
-        self.batch.extend(iter::from_fn(|| state.entries.pop()).take(self.window.batch_size));
-        self.held = self.batch.len();
+        self.batch.extend(state.entries.pop_many(self.pacing.batch_size()));
         Poll::Ready(())
     }
 

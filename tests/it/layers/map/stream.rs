@@ -50,7 +50,7 @@ fn unordered_values_arrive_as_they_are_finished_on_the_calling_thread() {
 fn a_slow_item_or_a_slow_sink_lets_the_window_fill_and_no_more() {
     watched(|| {
         for (window, slow_sink) in [(Some(10), false), (Some(10), true), (None, false)] {
-            let (gauge, size) = (Gauge::default(), window.unwrap_or(4096));
+            let (gauge, size) = (Gauge::default(), window.unwrap_or(256));
             let stall = |n| until(|| n > 0 || gauge.now.load(SeqCst) >= size);
             let items = (0..).map(|n| (n, gauge.count()));
             let builder = window.into_iter().fold(builder().limit(3), |b, size| b.window(size));
@@ -63,7 +63,7 @@ fn a_slow_item_or_a_slow_sink_lets_the_window_fill_and_no_more() {
                 },
                 |(n, _held)| {
                     slow_sink.then(|| stall(n));
-                    Ok(if n < 3 * size { Continue(()) } else { Break(()) })
+                    Ok(if window.is_some() && n < 3 * size { Continue(()) } else { Break(()) })
                 },
             );
             assert_eq!((result, gauge.peak.into_inner()), (Ok(()), size));
