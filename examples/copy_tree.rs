@@ -31,7 +31,7 @@ fn main() -> ExitCode {
 }
 
 fn copy_tree(src: &Path, dst: &Path) -> Result<()> {
-    // This fails if `dst` exists, so all that the clean-up removes is ours.
+    // This fails if `dst` exists, so the clean-up can only remove what this program made.
     fs::create_dir(dst).with_context(|| cannot("create", dst))?;
     fill(src, dst).inspect_err(|_| {
         if let Err(error) = fs::remove_dir_all(dst) {
@@ -52,7 +52,7 @@ fn fill(src: &Path, dst: &Path) -> Result<()> {
     })
 }
 
-/// Starts a task for each file. Returns the new directories, with the permissions due to each.
+/// Starts a task for each file. Returns the new directories, each with the permissions to give it.
 fn walk(
     s: &Scope<'_, '_, anyhow::Error>,
     src: &Path,

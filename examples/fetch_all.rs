@@ -2,7 +2,7 @@
 //!
 //! A broken exchange or a 5xx status is retried. A URL that still fails is tolerated: the filter
 //! warns of it and drops its error. A 401 or 403 status, or the deadline, is critical and ends all
-//! the other fetches, even those that are blocked in a read.
+//! the other fetches, even those that are blocked in a connect or a read.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpStream, ToSocketAddrs};
@@ -13,7 +13,7 @@ use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use errgroup::{Builder, Context, ContextError};
 
 const USAGE: &str = "usage: fetch_all [--limit N] [--attempts N] [--deadline-ms N] URL...";
-/// std cannot interrupt a name look-up or a connect, so cancellation waits for those.
+/// How long to try each of a host's addresses.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// The most bytes that a response's status line and headers may take.
 const MAX_HEAD: u64 = 64 << 10;
@@ -38,20 +38,12 @@ fn fetch_all(job: &Job) -> Result<()> {
         eprintln!("fetch_all: skipped {error:#}");
         None
     };
-    let mut sizes = vec![None; job.urls.len()];
-    Builder::new().limit(job.limit).filter(tolerate).scope(&ctx, |s| {
-        for (url, size) in job.urls.iter().zip(&mut sizes) {
-            s.go(move |ctx| {
-                *size = Some(fetch(ctx, url, job.attempts).with_context(|| url.text.clone())?);
-                Ok(())
-            });
-        }
-        Ok(())
+    let builder = Builder::new().limit(job.limit).filter(tolerate);
+    let sizes = builder.map(&ctx, &job.urls, |ctx, url| {
+        Ok((url, fetch(ctx, url, job.attempts).with_context(|| url.text.clone())?))
     })?;
-    for (url, size) in job.urls.iter().zip(sizes) {
-        if let Some(size) = size {
-            writeln!(io::stdout(), "{}: {size} bytes", url.text).context("cannot print")?;
-        }
+    for (url, size) in sizes {
+        writeln!(io::stdout(), "{}: {size} bytes", url.text).context("cannot print")?;
     }
     Ok(())
 }
@@ -73,7 +65,7 @@ fn fetch(ctx: &Context, url: &Url, attempts: u32) -> Result<u64> {
 
 fn attempt(ctx: &Context, url: &Url) -> Result<u64> {
     ctx.check()?;
-    let size = connect(url).context("cannot connect").and_then(|stream| {
+    let size = connect(ctx, url).context("cannot connect").and_then(|stream| {
         // A read cannot look at the context, but shutting its socket down ends it.
         let socket = stream.try_clone()?;
         let interrupt = ctx.after(move || drop(socket.shutdown(Shutdown::Both)));
@@ -86,9 +78,17 @@ fn attempt(ctx: &Context, url: &Url) -> Result<u64> {
     size
 }
 
-fn connect(url: &Url) -> io::Result<TcpStream> {
+/// Nothing can interrupt a name look-up or a connect. So they run on a plain thread, which owns
+/// all that it uses, and which is left to finish by itself if `ctx` is done first.
+fn connect(ctx: &Context, url: &Url) -> Result<TcpStream> {
+    let (address, (sender, connected)) = (url.address.clone(), async_channel::bounded(1));
+    std::thread::Builder::new().spawn(move || drop(sender.try_send(connect_to_any(&address))))?;
+    Ok(ctx.block_on(connected.recv())???)
+}
+
+fn connect_to_any(address: &str) -> io::Result<TcpStream> {
     let mut stream = Err(io::Error::other("the host has no address"));
-    for address in url.address.to_socket_addrs()? {
+    for address in address.to_socket_addrs()? {
         stream = stream.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT));
     }
     stream
@@ -108,9 +108,11 @@ fn exchange(mut stream: &TcpStream, url: &Url) -> Result<u64> {
     ensure!((200..300).contains(&code), Status(code));
 
     let mut promised = None;
-    while let line = next_line()??
-        && !line.is_empty()
-    {
+    loop {
+        let line = next_line()??;
+        if line.is_empty() {
+            break;
+        }
         let (name, value) = line.split_once(':').context("bad header")?;
         if name.eq_ignore_ascii_case("content-length") {
             promised = Some(value.trim().parse().context("bad Content-Length")?);

@@ -1,84 +1,73 @@
-//! Prints the SHA-256 of every regular file under a directory as `sha256sum` would, sorted by path.
+//! Prints the SHA-256 of every regular file under DIR (default `src`) as `sha256sum` would, sorted
+//! by path: `cargo run --release --features signal --example hash_tree -- [DIR]`.
 //!
-//! ```text
-//! cargo run --release --example hash_tree -- [DIR]
-//! ```
-//!
-//! DIR defaults to `src`. Symlinks under it are not followed. The first failure cancels the rest.
+//! Each directory and each file is a task. Symlinks are not followed. The first failure cancels the
+//! other tasks, and so does Ctrl-C if the feature `signal` is on.
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, ErrorKind, Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::mpsc;
-use std::{env, thread};
+use std::sync::mpsc::{self, Sender};
 
-use errgroup::{Context, Group};
+use anyhow::{Context as _, Error, Result};
+use errgroup::{Builder, Context, Scope};
 use sha2::{Digest, Sha256};
 
+type Hashed = (PathBuf, String);
+
 fn main() -> ExitCode {
-    let mut args = env::args_os().skip(1);
-    let root = args.next().unwrap_or("src".into());
-    if args.next().is_some() {
+    let mut args = std::env::args_os().skip(1);
+    let (root, None) = (args.next().unwrap_or("src".into()), args.next()) else {
         eprintln!("usage: hash_tree [DIR]");
         return ExitCode::from(2);
-    }
-    match hash_tree(root.as_ref()).and_then(print) {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            eprintln!("hash_tree: {error}");
+    };
+    match hash_tree(root.into()).and_then(|hashes| Ok(print(hashes)?)) {
+        Err(error) if error.downcast_ref().map(io::Error::kind) != Some(ErrorKind::BrokenPipe) => {
+            eprintln!("hash_tree: {error:#}");
             ExitCode::FAILURE
         }
         _ => ExitCode::SUCCESS,
     }
 }
 
-/// Each file under `root` with its hash, or the first failure.
-fn hash_tree(root: &Path) -> io::Result<Vec<(PathBuf, String)>> {
-    let (group, ctx) = Group::<io::Error>::with_context(&Context::background());
-    group.set_limit(thread::available_parallelism().map_or(4, usize::from));
-    let (sender, hashes) = mpsc::channel();
-
-    let mut dirs = vec![root.to_owned()];
-    // An early return drops the group, which cancels and joins its tasks.
-    'walk: while let Some(dir) = dirs.pop() {
-        for entry in fs::read_dir(&dir).map_err(naming(&dir))? {
-            let entry = entry.map_err(naming(&dir))?;
-            let path = entry.path();
-            let kind = entry.file_type().map_err(naming(&path))?;
-            if kind.is_dir() {
-                dirs.push(path);
-            } else if kind.is_file() {
-                let (task_ctx, sender) = (ctx.clone(), sender.clone());
-                let task = move || {
-                    let hash = hash_file(&task_ctx, &path).map_err(naming(&path))?;
-                    sender.send((path, hash)).map_err(io::Error::other)
-                };
-                // Blocks while the group is full, and refuses once a task has failed.
-                if group.go_until(&ctx, task).is_err() {
-                    break 'walk;
-                }
-            }
-        }
-    }
-    group.wait()?;
+fn hash_tree(root: PathBuf) -> Result<Vec<Hashed>> {
+    let ctx = Context::background();
+    #[cfg(all(unix, feature = "signal"))]
+    let ctx = ctx.with_signals(&[errgroup::Signal::Interrupt])?;
+    let (found, hashes) = mpsc::channel();
+    let cores = std::thread::available_parallelism().map_or(4, usize::from);
+    Builder::new().limit(cores).scope(&ctx, |s| walk(s, root, &found))?;
     Ok(hashes.try_iter().collect())
 }
 
-/// Reads in pieces, so that even a huge file stops soon after a cancellation.
-fn hash_file(ctx: &Context, path: &Path) -> io::Result<String> {
-    let (mut file, mut hasher) = (File::open(path)?, Sha256::new());
-    while io::copy(&mut Read::take(&mut file, 1 << 20), &mut hasher)? > 0 {
-        ctx.check()?;
+/// Queues a task for each entry of `dir`. `go_queued` never blocks, so tasks can call it at a limit.
+fn walk<'s>(s: &'s Scope<'s, '_, Error>, dir: PathBuf, found: &'s Sender<Hashed>) -> Result<()> {
+    s.context().check_cause()?;
+    for entry in fs::read_dir(&dir).with_context(|| dir.display().to_string())? {
+        let entry = entry.and_then(|entry| Ok((entry.path(), entry.file_type()?)));
+        let (path, kind) = entry.with_context(|| dir.display().to_string())?;
+        if kind.is_dir() {
+            s.go_queued(move |_| walk(s, path, found));
+        } else if kind.is_file() {
+            s.go_queued(move |ctx| Ok(found.send(hash_file(ctx, path)?)?));
+        }
     }
-    Ok(format!("{:x}", hasher.finalize()))
+    Ok(())
 }
 
-/// Puts `path` in front of an error's message.
-fn naming(path: &Path) -> impl Fn(io::Error) -> io::Error {
-    move |error| io::Error::other(format!("{}: {error}", path.display()))
+/// Reads in pieces, so that even a huge file stops soon after a cancellation.
+fn hash_file(ctx: &Context, path: PathBuf) -> Result<Hashed> {
+    ctx.check_cause()?;
+    let name = || path.display().to_string();
+    let (file, mut hasher) = (File::open(&path).with_context(name)?, Sha256::new());
+    while io::copy(&mut (&file).take(1 << 20), &mut hasher).with_context(name)? > 0 {
+        ctx.check_cause()?;
+    }
+    Ok((path, format!("{:x}", hasher.finalize())))
 }
 
-fn print(mut hashes: Vec<(PathBuf, String)>) -> io::Result<()> {
+fn print(mut hashes: Vec<Hashed>) -> io::Result<()> {
     hashes.sort_by(|(a, _), (b, _)| a.as_os_str().cmp(b.as_os_str())); // By bytes, not components.
     let mut out = BufWriter::new(io::stdout().lock());
     for (path, hash) in hashes {

@@ -5,11 +5,15 @@
 //!
 //! 1. Each stage owns its ends of the channels, so they close when it ends.
 //! 2. Each send and receive goes through `Context::block_on`, so cancellation ends it.
-//! 3. A closed channel is no error. It closes just before its stage's error is recorded, so an
-//!    error about it could get in first.
+//! 3. A stage that finds a channel closed returns `Ok`. A failing stage closes its channels just
+//!    before its error is recorded, so an error about the closed channel could be reported instead.
+//!    (`Builder::collect_errors` is the other way out: it reports both.)
 //!
 //! By rule 3 a stage cannot tell the end of its input from a failure upstream. Commit to a result
 //! only after the scope has returned `Ok`.
+//!
+//! For exactly these three stages, `errgroup::stream` does the same in one call. This program is
+//! the pattern for pipelines of other shapes.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
@@ -92,7 +96,7 @@ fn factors(mut number: u32) -> String {
         if divisor > number / divisor {
             divisor = number;
         }
-        while number.is_multiple_of(divisor) {
+        while number % divisor == 0 {
             text += &format!(" {divisor}");
             number /= divisor;
         }

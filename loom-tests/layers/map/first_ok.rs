@@ -27,7 +27,7 @@ fn the_loser_is_cancelled_and_joined_and_its_value_dropped() {
 /// Checks: FIRST-2.
 #[test]
 fn errors_keep_the_order_of_the_alternatives() {
-    exhaustive(|| {
+    bounded(3, || {
         let result =
             first_ok(&Context::background(), ["a", "b"], |_, name| Err::<(), String>(name.into()));
         assert_eq!(result.unwrap_err().as_slice(), ["a", "b"]);

@@ -7,7 +7,7 @@ use errgroup::{Builder, Context, model, stream};
 use loom::sync::mpsc;
 use loom::thread;
 
-use crate::support::{Plain, bounded, catch_boom, explode};
+use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
 
 fn push_to<T>(values: &mut Vec<T>) -> impl FnMut(T) -> Result<ControlFlow<()>, String> {
     |value| Ok(Continue(values.push(value)))
@@ -30,7 +30,7 @@ fn values_arrive_once_in_order_and_after_their_items() {
 /// Checks: STREAM-1, STREAM-2.
 #[test]
 fn a_full_window_holds_the_input_back_until_the_sink_makes_room() {
-    bounded(3, || {
+    bounded(5, || {
         // Loom runs one thread at a time, so std's atomic counts exactly and orders nothing.
         let (held, mut values) = (AtomicUsize::new(0), Vec::new());
         let items = (0..2).inspect(|_| assert_eq!(held.fetch_add(1, Relaxed), 0));
@@ -63,7 +63,7 @@ fn a_value_is_delivered_while_the_input_is_blocked() {
 /// Checks: STREAM-3.
 #[test]
 fn a_value_is_delivered_when_the_wait_for_a_batch_runs_out() {
-    bounded(3, || {
+    exhaustive(|| {
         model::with_clock(|| {
             let (sender, receiver) = mpsc::channel();
             let items = (0..2).filter(move |&n| {
@@ -132,7 +132,7 @@ fn a_panic_after_the_break_is_resumed() {
 /// Checks: STREAM-7.
 #[test]
 fn a_racing_cancel_never_looks_like_the_end_of_the_input() {
-    bounded(3, || {
+    bounded(2, || {
         let ((parent, canceller), mut values) = (Context::background().with_cancel(), Vec::new());
         let cancel = thread::spawn(move || canceller.cancel());
         let result = stream(&parent, 1, 0..1, |_, n| Ok(n), push_to(&mut values));

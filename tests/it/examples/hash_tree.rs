@@ -42,7 +42,7 @@ fn assert_fails(output: &Output, message: &str) {
     assert_eq!(String::from_utf8_lossy(&output.stderr), format!("hash_tree: {message}\n"));
 }
 
-/// Hashes `tree` as a user whom permissions bind, which root is not.
+/// Hashes `tree` as a user other than root, since root ignores permissions.
 fn hash_tree_unprivileged(dir: &TempDir) -> Output {
     // That user may be unable to reach the build directory. A copy made in this process could leak
     // its open file to another test's child, and then could not be executed.
@@ -132,7 +132,7 @@ fn names_a_root_that_is_no_directory_and_refuses_a_second() {
     });
 }
 
-/// Checks: ERR-5, ERR-6, WAIT-7.
+/// Checks: ERR-5, ERR-6.
 #[test]
 fn an_unreadable_path_is_named_and_cancels_the_rest() {
     watched(|| {
@@ -151,6 +151,43 @@ fn an_unreadable_path_is_named_and_cancels_the_rest() {
             chmod(0o700).unwrap();
             assert_fails(&output, &format!("{locked}: Permission denied (os error 13)"));
         }
+    });
+}
+
+/// A walker whose tasks block in `go` deadlocks on a tree like this one.
+#[test]
+fn walks_a_tree_with_far_more_directories_than_the_limit() {
+    watched(|| {
+        let dir = tempdir().unwrap();
+        for n in 0..1296 {
+            let name = format!("src/{}/{}/{}/{}", n / 216, n / 36 % 6, n / 6 % 6, n % 6);
+            write(dir.path(), name.as_bytes(), name.as_bytes());
+        }
+        assert_agrees_with_sha256sum(dir.path(), &[], 1296);
+    });
+}
+
+#[cfg(feature = "signal")]
+#[test]
+fn ctrl_c_stops_it_with_an_error_and_no_partial_list() {
+    use std::process::Stdio;
+    watched(|| {
+        let dir = tempdir().unwrap();
+        write(dir.path(), b"small", b"abc");
+        File::create(dir.path().join("huge")).unwrap().set_len(1 << 40).unwrap();
+        // The limit ends a run that ignores its cancellation.
+        let mut command = Command::new("sh");
+        command.args(["-c", r#"ulimit -t 30; exec "$0" "$1""#]);
+        command.arg(example("hash_tree").get_program()).arg(dir.path());
+        let child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        // It listens for the signal before it opens any file.
+        crate::support::until(|| {
+            let files = fs::read_dir(format!("/proc/{}/fd", child.id())).unwrap().flatten();
+            files.flat_map(|file| fs::read_link(file.path())).any(|path| path.ends_with("huge"))
+        });
+        // SAFETY: `kill` takes no pointers. The child has not been waited for, so the id is its own.
+        assert_eq!(unsafe { libc::kill(child.id().try_into().unwrap(), libc::SIGINT) }, 0);
+        assert_fails(&child.wait_with_output().unwrap(), "received SIGINT");
     });
 }
 
