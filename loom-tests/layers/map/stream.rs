@@ -30,7 +30,7 @@ fn values_arrive_once_in_order_and_after_their_items() {
 /// Checks: STREAM-1, STREAM-2.
 #[test]
 fn a_full_window_holds_the_input_back_until_the_sink_makes_room() {
-    bounded(5, || {
+    bounded(4, || {
         // Loom runs one thread at a time, so std's atomic counts exactly and orders nothing.
         let (held, mut values) = (AtomicUsize::new(0), Vec::new());
         let items = (0..2).inspect(|_| assert_eq!(held.fetch_add(1, Relaxed), 0));

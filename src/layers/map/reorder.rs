@@ -22,6 +22,12 @@ impl<T> Reorder<T> {
     #[inline]
     pub(crate) fn insert(&mut self, index: usize, entry: T) {
         let offset = index.wrapping_sub(self.popped);
+        // The usual case: the entry comes right after all the others, and none is missing.
+        if offset == self.slots.len() && offset == self.ready {
+            self.slots.push_back(Some(entry));
+            self.ready += 1;
+            return;
+        }
         if let Some(slot) = self.slots.get_mut(offset) {
             *slot = Some(entry);
         } else {

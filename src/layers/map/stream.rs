@@ -11,7 +11,6 @@
 use std::fmt::Display;
 use std::marker::PhantomData;
 use std::ops::ControlFlow;
-use std::sync::atomic::Ordering::{Acquire, Release};
 use std::task::Poll;
 
 use super::failure::{self, attempt};
@@ -20,7 +19,7 @@ use super::window::{Receiver, Window};
 use super::workers::{Source, Workers};
 use crate::layers::policy::{Builder, rules};
 use crate::layers::scope::Scope;
-use crate::seam::{Canceller, Context, ContextError, Failure, Origin, Outcome, sync::AtomicU8};
+use crate::seam::{Canceller, Context, ContextError, Failure, Origin, Outcome, sync::Mutex};
 
 /// Applies `f` to each item, at most `limit` at once, and hands each value to `sink` in the items'
 /// order, as soon as it and all before it are finished.
@@ -194,7 +193,7 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
             (Window::new(size, self.map.unordered), Pacing::new(size, self.map.window.is_none()));
         let (limit, origin) = (self.take_item_limit(), Origin::here(None));
         let (intake, stop_intake) = parent.with_cancel();
-        let (unordered, sink_stopped) = (self.map.unordered, AtomicU8::new(0));
+        let (unordered, sink_stopped) = (self.map.unordered, Mutex::new(false));
         let stream = Stream { window, stop_intake, unordered, sink_stopped, origin };
 
         let window = &stream.window;
@@ -241,8 +240,9 @@ struct Stream<T, E> {
     window: Window<Entry<T, E>>,
     stop_intake: Canceller,
     unordered: bool,
-    /// 1 once the sink has returned `Break`, after which errors do not count.
-    sink_stopped: AtomicU8,
+    /// The sink has returned `Break`, so errors no longer count. It is set before the cancel, so an
+    /// item that fails because of the cancel finds it set.
+    sink_stopped: Mutex<bool>,
     origin: Origin,
 }
 
@@ -251,8 +251,7 @@ impl<T, E: Send + 'static> Stream<T, E> {
     #[cold]
     fn on_failure(&self, s: &Scope<E>, failure: Failure<E>, filtered: bool) -> Entry<T, E> {
         let (origin, outcome) = (&self.origin, &s.shared.outcome);
-        // Pairs with the store in `finish`, which comes before the cancel that may have caused this.
-        if self.sink_stopped.load(Acquire) == 1 {
+        if *self.sink_stopped.lock() {
             return Entry::Failed(Box::new(rules::convert(failure, origin, outcome)));
         }
         if self.unordered {
@@ -331,7 +330,7 @@ impl<T, E: Send + 'static> Stream<T, E> {
         });
         let sink_stopped = matches!(ending, Ending::SinkStopped);
         if sink_stopped {
-            self.sink_stopped.store(1, Release); // Pairs with the load in `on_failure`.
+            *self.sink_stopped.lock() = true;
         }
         self.stop_intake.cancel();
         s.cancel();

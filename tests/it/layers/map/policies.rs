@@ -1,9 +1,9 @@
 //! Maps under the error policies, where the property tests do not reach.
 
-use errgroup::Context;
+use errgroup::{Context, ContextError};
 
 use super::{builder, push_to};
-use crate::support::{panic_message, watched};
+use crate::support::{Latch, panic_message, watched};
 
 /// Checks: MAP-8, MAP-9.
 #[test]
@@ -73,5 +73,47 @@ fn map_all_keeps_what_it_has_when_the_parent_is_cancelled() {
         });
         assert_eq!(values, [(0, 0), (2, 20)]);
         assert_eq!(errors, [(1, "one".into()), (3, "context canceled".into())]);
+    });
+}
+
+/// Checks: MAP-9.
+#[test]
+fn map_all_cancels_on_an_error_if_told_to_collect_errors() {
+    watched(|| {
+        let f = |ctx: &Context, n| if n == 0 { Ok(ctx.wait()) } else { Err("one".into()) };
+        let builder = builder().limit(2).collect_errors(9);
+        let (values, errors) = builder.map_all(&Context::background(), 0..9, f);
+        assert_eq!(values, [(0, ContextError::Canceled)]);
+        assert_eq!(errors, [(1, "one".into()), (2, "context canceled".into())]);
+    });
+}
+
+/// Item 0 only reports the parent's cancel, which item 1 causes before it fails in earnest.
+///
+/// Checks: MAP-8, STREAM-7.
+#[test]
+fn prefer_failures_lets_a_real_error_displace_a_cancellation() {
+    watched(|| {
+        for call in 0..3 {
+            let ((parent, canceller), seen) =
+                (Context::background().with_cancel(), Latch::default());
+            let f = |ctx: &Context, n| -> Result<(), String> {
+                if n == 0 {
+                    let error = ctx.wait();
+                    seen.open();
+                    return Err(error.into());
+                }
+                canceller.cancel();
+                seen.wait();
+                Err("flush failed".into())
+            };
+            let builder = builder().prefer_failures();
+            let result = match call {
+                0 => builder.for_each(&parent, 0..2, f),
+                1 => builder.stream(&parent, 0..2, f, push_to(&mut Vec::new())),
+                _ => builder.unordered().stream(&parent, 0..2, f, push_to(&mut Vec::new())),
+            };
+            assert_eq!(result, Err("flush failed".into()));
+        }
     });
 }
