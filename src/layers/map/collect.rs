@@ -256,7 +256,7 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
 }
 
 /// Whether an item is left. It may take one to find out.
-pub(super) fn has_more(items: &mut impl Iterator) -> bool {
+pub(crate) fn has_more(items: &mut impl Iterator) -> bool {
     items.size_hint().0 > 0 || items.next().is_some()
 }
 
@@ -283,18 +283,11 @@ fn hold_error<T, E: Send + 'static>(
     origin: &Origin,
     outcome: &Outcome<E>,
 ) -> Option<Result<T, E>> {
-    match failure::screen(failure, origin, outcome)? {
-        Failure::Error(error) => {
-            if rules::cancels_and_collects(outcome) {
-                outcome.cancel();
-            }
-            Some(Err(error))
-        }
-        Failure::Panic(payload) => {
-            outcome.record_panic(payload, origin);
-            None
-        }
+    let error = failure::into_error(failure::screen(failure, origin, outcome)?, origin, outcome)?;
+    if rules::cancels_and_collects(outcome) {
+        outcome.cancel();
     }
+    Some(Err(error))
 }
 
 /// The user's iterator as a source. Its panic is passed on as a last item, so that the worker can

@@ -9,12 +9,12 @@ use crate::seam::{Failure, Origin, Outcome, unwind};
 
 /// Calls user code, and catches its panic.
 #[inline]
-pub(super) fn attempt<T, E>(user_code: impl FnOnce() -> Result<T, E>) -> Result<T, Failure<E>> {
+pub(crate) fn attempt<T, E>(user_code: impl FnOnce() -> Result<T, E>) -> Result<T, Failure<E>> {
     unwind::catch(user_code).map_err(Failure::Panic)?.map_err(Failure::Error)
 }
 
 /// Applies `catch_panics` and then the filter. Returns `None` if the filter drops the error.
-pub(super) fn screen<E: Send + 'static>(
+pub(crate) fn screen<E: Send + 'static>(
     failure: Failure<E>,
     origin: &Origin,
     outcome: &Outcome<E>,
@@ -26,7 +26,7 @@ pub(super) fn screen<E: Send + 'static>(
 }
 
 /// Records a failure to which the policies have been applied already.
-pub(super) fn record<E: Send + 'static>(
+pub(crate) fn record<E: Send + 'static>(
     failure: Failure<E>,
     origin: &Origin,
     outcome: &Outcome<E>,
@@ -38,7 +38,7 @@ pub(super) fn record<E: Send + 'static>(
 }
 
 /// Applies the policies to a failure and records it, as for a task.
-pub(super) fn report<E: Send + 'static>(
+pub(crate) fn report<E: Send + 'static>(
     failure: Failure<E>,
     origin: &Origin,
     outcome: &Outcome<E>,
@@ -47,4 +47,39 @@ pub(super) fn report<E: Send + 'static>(
         Failure::Error(error) => outcome.report(Ok(Err(error)), origin),
         Failure::Panic(payload) => outcome.report(Err(payload), origin),
     }
+}
+
+/// The error of a failure to which the policies have been applied. A panic is recorded instead.
+pub(crate) fn into_error<E: Send + 'static>(
+    failure: Failure<E>,
+    origin: &Origin,
+    outcome: &Outcome<E>,
+) -> Option<E> {
+    match failure {
+        Failure::Error(error) => Some(error),
+        Failure::Panic(payload) => {
+            outcome.record_panic(payload, origin);
+            None
+        }
+    }
+}
+
+/// Filters the errors of a race that nobody won, and adds `unstarted`, which says why some
+/// alternatives never ran. The last error skips the filter if there would be none left otherwise.
+pub(crate) fn filter_race_errors<E: Send + 'static>(
+    errors: Vec<E>,
+    unstarted: Option<E>,
+    origin: &Origin,
+    outcome: &Outcome<E>,
+) -> Vec<E> {
+    let (mut errors, mut kept) = (errors.into_iter(), Vec::new());
+    while let Some(error) = errors.next() {
+        if errors.len() == 0 && kept.is_empty() && unstarted.is_none() {
+            return vec![error];
+        }
+        let filtered = rules::filter(error, outcome);
+        kept.extend(filtered.and_then(|failure| into_error(failure, origin, outcome)));
+    }
+    kept.extend(unstarted);
+    kept
 }

@@ -6,11 +6,12 @@
 //! alternative that returns a value because it was cancelled cannot win.
 
 use std::fmt::Display;
-use std::future;
 use std::task::{Poll, Waker};
+use std::time::Duration;
+use std::{future, mem};
 
 use super::collect::has_more;
-use super::failure::attempt;
+use super::failure::{self, attempt};
 use super::race::{Race, Start};
 use crate::layers::policy::{Builder, Errors, rules};
 use crate::layers::scope::Scope;
@@ -115,7 +116,10 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
                 Err(payload) => shared.catch(Failure::Panic(payload), outcome),
             };
             s.shared.join(false);
-            Ok(shared.result(unstarted, outcome))
+            let race = mem::replace(&mut shared.state.lock().race, Race::new(0, Duration::ZERO));
+            let filter =
+                |errors| failure::filter_race_errors(errors, unstarted, &shared.origin, outcome);
+            Ok(race.into_result().map_err(filter))
         });
         let errors = match result {
             Ok(Ok(value)) => return Ok(value),
@@ -207,34 +211,6 @@ impl<T: Send, E: Send + 'static> Shared<T, E> {
 
     /// Applies `catch_panics`. A panic that is not caught goes to the scope, and cancels it.
     fn catch(&self, failure: Failure<E>, outcome: &Outcome<E>) -> Option<E> {
-        self.error_of(rules::convert(failure, &self.origin, outcome), outcome)
-    }
-
-    fn error_of(&self, failure: Failure<E>, outcome: &Outcome<E>) -> Option<E> {
-        match failure {
-            Failure::Error(error) => Some(error),
-            Failure::Panic(payload) => {
-                outcome.record_panic(payload, &self.origin);
-                None
-            }
-        }
-    }
-
-    /// After the last task: the winner, or else the filtered errors and then `unstarted`, which
-    /// says why some alternatives never ran.
-    fn result(&self, unstarted: Option<E>, outcome: &Outcome<E>) -> Result<T, Vec<E>> {
-        let race = std::mem::replace(&mut self.state.lock().race, Race::new(0, Default::default()));
-        race.into_result().map_err(|errors| {
-            let (mut errors, mut kept) = (errors.into_iter(), Vec::new());
-            while let Some(error) = errors.next() {
-                if errors.len() == 0 && kept.is_empty() && unstarted.is_none() {
-                    return vec![error];
-                }
-                let filtered = rules::filter(error, outcome);
-                kept.extend(filtered.and_then(|failure| self.error_of(failure, outcome)));
-            }
-            kept.extend(unstarted);
-            kept
-        })
+        failure::into_error(rules::convert(failure, &self.origin, outcome), &self.origin, outcome)
     }
 }

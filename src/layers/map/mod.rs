@@ -9,10 +9,10 @@
 //! | `first_ok`, `race` | `first_ok`, and the rule for when its next alternative starts |
 //! | `failure` | The error policies, for a failure that is held instead of recorded at once |
 //!
-//! `reorder` and `race` use no thread, lock or clock, so the async layer shares them.
+//! `reorder`, `race` and `failure` use no thread and no clock, so the async layer shares them.
 
 mod collect;
-mod failure;
+pub(crate) mod failure;
 mod first_ok;
 mod options;
 mod pacing;
@@ -22,6 +22,7 @@ mod stream;
 mod window;
 mod workers;
 
+pub(crate) use self::collect::has_more;
 pub use self::collect::{for_each, map};
 pub use self::first_ok::first_ok;
 pub(crate) use self::options::MapOptions;
