@@ -214,6 +214,7 @@ impl<E: Send + 'static> AsyncGroup<E> {
     /// As [`go`](Self::go), but refuses the task once `ctx` is done, even if a slot is free.
     ///
     /// The group does not record a refusal, so the caller must deal with the task that it gets back.
+    /// To stop feeding a group, use [`go_checked`](Self::go_checked), which makes that an error.
     ///
     /// # Panics
     ///
@@ -318,7 +319,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
     /// error.
     ///
     /// The future owns the group, so dropping it, as a timeout does, aborts the tasks. In a loop
-    /// around `select!`, use [`idle`](Self::idle).
+    /// around `select!`, use [`idle`](Self::idle). For a wait with a bound, use
+    /// [`shutdown`](Self::shutdown).
     ///
     /// # Panics
     ///

@@ -4,10 +4,15 @@
 //! A spawn (`spawner`) takes a slot from the group's shared state (`tracker`), and wraps the future
 //! in a task (`task`) that it hands to tokio (`runtime`). The task passes its result to a `sink`.
 
+mod checked;
+mod clock;
 mod context;
 mod group;
+mod handle;
+mod map;
 pub(crate) mod nested;
 pub(crate) mod runtime;
+mod shutdown;
 mod sink;
 mod spawner;
 mod staged;
@@ -16,4 +21,7 @@ mod token;
 mod tracker;
 
 pub use self::group::AsyncGroup;
+pub use self::handle::AsyncTaskHandle;
+pub use self::map::{first_ok_async, for_each_async, map_async, stream_async};
+pub use self::shutdown::{AbortedTask, ShutdownError};
 pub use self::spawner::AsyncSpawner;

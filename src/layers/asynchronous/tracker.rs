@@ -10,6 +10,7 @@ use std::{future, ptr};
 
 use super::context::race;
 use super::{nested, runtime};
+use crate::layers::map::failure;
 use crate::layers::policy::cancellation::Classifier;
 use crate::layers::policy::rules;
 use crate::seam::{
@@ -190,14 +191,10 @@ impl<E: Send + 'static> Tracker<E> {
         } else if !failed {
             self.note_failure();
         }
-        let ended = match failure {
-            Failure::Error(error) => Ok(Err(error)),
-            Failure::Panic(payload) => Err(payload),
-        };
-        self.outcome.report(ended, origin);
+        failure::report(failure, origin, &self.outcome);
     }
 
-    fn is_cancellation(&self, failure: &Failure<E>) -> bool {
+    pub(super) fn is_cancellation(&self, failure: &Failure<E>) -> bool {
         let mut answer = false;
         if let (Failure::Error(error), Some((ctx, classifier))) = (failure, &self.context) {
             unwind::ignore_panic(|| answer = classifier.is_cancellation(error, ctx));

@@ -1,0 +1,87 @@
+//! Spawning so that a task which a context kept from starting is an error of the group.
+
+use super::sink::Discard;
+use super::staged::Staged;
+use super::task::Mode;
+use super::{AsyncGroup, AsyncSpawner};
+use crate::seam::{Context, ContextError, Refused};
+
+impl<E: From<ContextError> + Send + 'static> AsyncGroup<E> {
+    /// As [`go_until`](Self::go_until), but a refused task is dropped, and the context's error becomes
+    /// the group's unless it has one. Says whether the task was started.
+    ///
+    /// Use it to feed a group in a loop: the wait cannot then report success for skipped work.
+    ///
+    /// # Panics
+    ///
+    /// As [`go_until`](Self::go_until).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// use errgroup::{AsyncGroup, Context};
+    ///
+    /// let (group, ctx) = AsyncGroup::with_context(&Context::background());
+    /// for n in 0_u64.. {
+    ///     let task = async move { if n == 9 { Err(format!("job {n} failed")) } else { Ok(()) } };
+    ///     if !group.go_checked(&ctx, task).await {
+    ///         break;
+    ///     }
+    /// }
+    /// assert_eq!(group.wait().await.unwrap_err(), "job 9 failed");
+    /// # }
+    /// ```
+    #[track_caller]
+    pub fn go_checked<F>(&self, ctx: &Context, task: F) -> impl Future<Output = bool>
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+    {
+        let spawn = self.spawner.go_checked(ctx, task);
+        async { spawn.await.is_ok() }
+    }
+}
+
+impl<E: From<ContextError> + Send + 'static> AsyncSpawner<E> {
+    /// As [`AsyncGroup::go_checked`], but returns an error on which `?` works in a task. If the group
+    /// has closed, that error is `Canceled`, and nothing is recorded.
+    ///
+    /// # Panics
+    ///
+    /// As [`AsyncGroup::go_until`].
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// use errgroup::{AsyncGroup, Context};
+    ///
+    /// let (group, ctx) = AsyncGroup::<anyhow::Error>::with_context(&Context::background());
+    /// let spawner = group.spawner();
+    /// let parent = async move {
+    ///     spawner.go_checked(&ctx, async { anyhow::bail!("from the child") }).await?;
+    ///     Ok(())
+    /// };
+    /// group.go(parent).await;
+    /// assert_eq!(group.wait().await.unwrap_err().to_string(), "from the child");
+    /// # }
+    /// ```
+    #[track_caller]
+    pub fn go_checked<F>(
+        &self,
+        ctx: &Context,
+        task: F,
+    ) -> impl Future<Output = Result<(), ContextError>>
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+    {
+        let spawn = self.submit(Some(ctx), Mode::Plain, Discard::NEW, Staged::new(task));
+        async {
+            let started = spawn.await.map_err(|(reason, task)| Refused::new(reason, task));
+            if started.is_err() {
+                self.tracker.note_failure();
+            }
+            self.tracker.outcome.check_started(started, ctx)
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! The tasks of one map, and the channel that brings their results to its driver.
+//!
+//! Each task sends exactly one result, after its future has been dropped. The driver takes all that
+//! have arrived in one step, and leaves its waker if there are none. Invariant, under the channel's
+//! lock: while it holds a waker it holds no result. So no wake-up is lost. Wakers are cloned, woken
+//! and dropped with the lock released.
+
+use std::collections::VecDeque;
+use std::fmt::Display;
+use std::sync::Arc;
+use std::task::{self, Poll, Waker};
+use std::{mem, panic};
+
+use crate::layers::asynchronous::AsyncGroup;
+use crate::layers::asynchronous::sink::Sink;
+use crate::layers::asynchronous::task::{Header, Mode};
+use crate::layers::asynchronous::tracker::Tracker;
+use crate::layers::map::failure;
+use crate::layers::policy::{Builder, rules};
+use crate::seam::{
+    Context, ContextError, Failure, Origin, Outcome,
+    sync::Mutex,
+    unwind::{self, Payload},
+};
+
+/// How an item's task ended.
+pub(super) enum Ended<T, E> {
+    Value(T),
+    /// A failure that the group has not recorded.
+    Held(Failure<E>),
+    /// It failed, and the group has recorded the failure or the filter has dropped it.
+    Reported,
+    /// The context was done before it finished.
+    Skipped,
+}
+
+/// What a task does with its failure.
+#[derive(Clone, Copy)]
+pub(super) enum OnFailure {
+    /// Reports it to the group, like any task.
+    Report,
+    /// Applies `catch_panics` and the filter, and sends what is left to the driver.
+    FilterAndHold,
+    /// Applies `catch_panics`, and sends it to the driver.
+    Hold,
+}
+
+struct Channel<T, E> {
+    results: VecDeque<(usize, Ended<T, E>)>,
+    driver: Option<Waker>,
+}
+
+pub(super) struct Tasks<T, E> {
+    group: AsyncGroup<E>,
+    pub(super) ctx: Context,
+    /// The place of the call, which reports give for every task.
+    pub(super) origin: Origin,
+    pub(super) on_failure: OnFailure,
+    channel: Arc<Mutex<Channel<T, E>>>,
+    /// Results that have left the channel, and have not been returned yet.
+    received: VecDeque<(usize, Ended<T, E>)>,
+    /// How many tasks have been started, less the results that have been returned.
+    pub(super) running: usize,
+}
+
+impl<T: Send + 'static, E: Display + Send + Sync + 'static> Tasks<T, E> {
+    /// The caller has taken the limit out of `builder`.
+    #[track_caller]
+    pub(super) fn new(mut builder: Builder<E>, parent: &Context, on_failure: OnFailure) -> Self {
+        builder.options.scoped = true;
+        let (group, ctx) = builder.async_group_with_context(parent);
+        let channel = Arc::new(Mutex::new(Channel { results: VecDeque::new(), driver: None }));
+        let (origin, received) = (Origin::here(None), VecDeque::new());
+        Self { group, ctx, origin, on_failure, channel, received, running: 0 }
+    }
+
+    pub(super) fn outcome(&self) -> &Outcome<E> {
+        &self.group.tracker().outcome
+    }
+
+    /// Starts the future that `make` returns. A panic of `make` is the task's.
+    #[inline]
+    pub(super) fn start<F>(&mut self, index: usize, make: impl FnOnce(Context) -> F)
+    where
+        F: Future<Output = Result<T, E>> + Send + 'static,
+    {
+        let (tracker, channel) = (self.group.tracker(), self.channel.clone());
+        let mut sender = Some(Sender { channel, index, on_failure: self.on_failure });
+        self.running += 1;
+        // The spawn is inside the `catch` so that a large future is not copied out of it.
+        let started = unwind::catch(|| {
+            let future = make(self.ctx.clone());
+            tracker.semaphore.try_acquire(1).expect("the group is open and has no limit");
+            let (inherited, sender) = (tracker.inherit(self.origin.clone()), sender.take());
+            let sender = sender.expect("nothing else takes it");
+            Header::new(tracker, inherited, Mode::Cancellable(None), sender).spawn(future);
+        });
+        match (started, sender) {
+            (Ok(()), _) => {}
+            (Err(payload), Some(sender)) => sender.fail(Failure::Panic(payload), &self.origin, tracker),
+            (Err(no_runtime), None) => panic::resume_unwind(no_runtime),
+        }
+    }
+
+    /// Takes a panic of the input as a failure of the item at `index`. The filter does not see it, as
+    /// the rest of the input would then be lost in silence.
+    pub(super) fn fail_input(&mut self, index: usize, payload: Payload) {
+        let (tracker, failure) = (self.group.tracker(), Failure::Panic(payload));
+        if let OnFailure::Report = self.on_failure {
+            return rules::report_unfiltered(failure, &self.origin, &tracker.outcome);
+        }
+        self.running += 1;
+        let sender = Sender { channel: self.channel.clone(), index, on_failure: OnFailure::Hold };
+        sender.fail(failure, &self.origin, tracker);
+    }
+
+    /// The index and the result of the next task to end. It is pending while no task is running.
+    #[inline]
+    pub(super) fn poll_next(&mut self, cx: &mut task::Context<'_>) -> Poll<(usize, Ended<T, E>)> {
+        if self.received.is_empty() {
+            let mut waker = Some(cx.waker().clone());
+            let mut channel = self.channel.lock();
+            mem::swap(&mut channel.results, &mut self.received);
+            if self.received.is_empty() {
+                mem::swap(&mut channel.driver, &mut waker);
+            }
+            drop(channel);
+        }
+        let Some(result) = self.received.pop_front() else { return Poll::Pending };
+        self.running -= 1;
+        Poll::Ready(result)
+    }
+
+    /// Why a task was skipped, or an item not started.
+    pub(super) fn stop_reason(&self) -> ContextError {
+        self.ctx.check().err().unwrap_or(ContextError::Canceled)
+    }
+
+    /// Gives the group a panic that is not caught, which cancels the tasks and which `wait` resumes.
+    pub(super) fn record_panic(&self, payload: Payload) {
+        self.outcome().record_panic(payload, &self.origin);
+    }
+
+    /// Returns the group's error, once the tasks and those of any group that they dropped are gone.
+    pub(super) fn wait(self) -> impl Future<Output = Result<(), E>> + Send + use<T, E> {
+        self.group.wait()
+    }
+}
+
+struct Sender<T, E> {
+    channel: Arc<Mutex<Channel<T, E>>>,
+    index: usize,
+    on_failure: OnFailure,
+}
+
+impl<T, E> Sender<T, E> {
+    #[inline]
+    fn send(self, ended: Ended<T, E>) {
+        let mut channel = self.channel.lock();
+        channel.results.push_back((self.index, ended));
+        let driver = channel.driver.take();
+        drop(channel);
+        unwind::ignore_panic(|| driver.into_iter().for_each(Waker::wake));
+    }
+}
+
+impl<T: Send + 'static, E: Send + 'static> Sink for Sender<T, E> {
+    type Value = T;
+    type Error = E;
+
+    #[inline]
+    fn succeed(self, value: T) {
+        self.send(Ended::Value(value));
+    }
+
+    fn skip(self) {
+        self.send(Ended::Skipped);
+    }
+
+    fn fail(self, failure: Failure<E>, origin: &Origin, tracker: &Tracker<E>) {
+        let held = match self.on_failure {
+            OnFailure::Report => {
+                failure::report(failure, origin, &tracker.outcome);
+                None
+            }
+            OnFailure::FilterAndHold => failure::screen(failure, origin, &tracker.outcome),
+            OnFailure::Hold => Some(rules::convert(failure, origin, &tracker.outcome)),
+        };
+        self.send(held.map_or(Ended::Reported, Ended::Held));
+    }
+}
