@@ -131,7 +131,10 @@ impl<T> AsyncTaskHandle<T> {
             Ok(value) => return Ok(value),
             Err(failed) => failed,
         };
-        Err(*failed.source().and_then(|source| source.downcast_ref()).unwrap_or(&ContextError::Canceled))
+        Err(*failed
+            .source()
+            .and_then(|source| source.downcast_ref())
+            .unwrap_or(&ContextError::Canceled))
     }
 
     fn poll_result(&self, cx: &mut task::Context<'_>) -> Poll<Result<T, Option<ContextError>>> {
@@ -287,7 +290,10 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     /// # }
     /// ```
     #[track_caller]
-    pub fn spawn<T, F>(&self, task: F) -> impl Future<Output = Result<AsyncTaskHandle<T>, Refused<F>>>
+    pub fn spawn<T, F>(
+        &self,
+        task: F,
+    ) -> impl Future<Output = Result<AsyncTaskHandle<T>, Refused<F>>>
     where
         T: Send + 'static,
         F: Future<Output = Result<T, E>> + Send + 'static,

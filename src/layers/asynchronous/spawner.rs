@@ -11,7 +11,7 @@ use super::sink::{Discard, Sink};
 use super::staged::{Refusable, Staged};
 use super::task::{Header, Mode};
 use super::tracker::Tracker;
-use crate::seam::{Context, ContextError, Inherited, Origin, Reason, Refused, Request};
+use crate::seam::{Context, ContextError, Origin, Reason, Refused, Request};
 
 /// Starts tasks in an [`AsyncGroup`](crate::AsyncGroup) from its own tasks or from others.
 ///
@@ -238,7 +238,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
             if let Err(reason) = admitted {
                 return Err((reason, task));
             }
-            Header::new(tracker, tracker.inherit(origin), mode, sink).spawn_staged(task);
+            Header::new(tracker, origin, mode, sink).spawn_staged(task);
             Ok(())
         }
     }
@@ -256,8 +256,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
             }
             Poll::Ready(Err(reason)) => return Err(reason),
         };
-        let inherited = tracker.inherit(Origin::here(self.name.clone()));
-        Ok(Header::new(tracker, inherited, mode, Discard::NEW))
+        Ok(Header::new(tracker, Origin::here(self.name.clone()), mode, Discard::NEW))
     }
 
     /// As `try_go`, for a task that was asked for at `origin`.
@@ -270,40 +269,11 @@ impl<E: Send + 'static> AsyncSpawner<E> {
         let tracker = &self.tracker;
         match tracker.semaphore.try_acquire(1) {
             Ok(()) => {
-                Header::new(tracker, tracker.inherit(origin), Mode::Plain, Discard::NEW)
-                    .spawn(task);
+                Header::new(tracker, origin, Mode::Plain, Discard::NEW).spawn(task);
             }
             Err(reason) => return refuse(reason, task),
         }
         Ok(())
-    }
-
-    /// As `start`, with inherited state that was captured earlier.
-    #[allow(dead_code)]
-    #[track_caller]
-    pub(crate) fn start_with<F>(
-        &self,
-        origin: Origin,
-        inherited: Inherited,
-        task: F,
-    ) -> Result<(), Refused<F>>
-    where
-        F: Future<Output = Result<(), E>> + Send + 'static,
-    {
-        let tracker = &self.tracker;
-        match tracker.semaphore.try_acquire(1) {
-            Ok(()) => {
-                Header::new(tracker, (origin, inherited), Mode::Plain, Discard::NEW).spawn(task)
-            }
-            Err(reason) => return refuse(reason, task),
-        }
-        Ok(())
-    }
-
-    /// Closes the group, cancels its context and aborts its tasks.
-    #[allow(dead_code)]
-    pub(crate) fn abort(&self) {
-        self.tracker.abort();
     }
 }
 

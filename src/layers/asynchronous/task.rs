@@ -78,10 +78,11 @@ impl<S: Sink> Header<S> {
     #[inline]
     pub(super) fn new(
         tracker: &Arc<Tracker<S::Error>>,
-        (origin, inherited): (Origin, Inherited),
+        origin: Origin,
         mode: Mode<S::Error>,
         sink: S,
     ) -> Self {
+        let inherited = Inherited::capture(&origin, tracker.scoped);
         let (tracker, sink, nested) = (tracker.clone(), Some(sink), Nested::default());
         Self {
             tracker,

@@ -14,8 +14,7 @@ use crate::layers::map::failure;
 use crate::layers::policy::cancellation::Classifier;
 use crate::layers::policy::rules;
 use crate::seam::{
-    Budget, Canceller, Context, Failure, Inherited, LOST, Options, Origin, Outcome, Reason,
-    Semaphore, TaskId,
+    Budget, Canceller, Context, Failure, LOST, Options, Origin, Outcome, Reason, Semaphore, TaskId,
     sync::{self, Mutex},
     unwind,
 };
@@ -43,7 +42,8 @@ pub(super) struct Tracker<E> {
     pub(super) has_filter: bool,
     /// Has one permit, which a failing task holds while it is in the filter.
     pub(super) filter_turn: Semaphore,
-    scoped: bool,
+    /// The code that made the group joins it before it returns.
+    pub(super) scoped: bool,
     pub(super) notes: Mutex<Notes>,
 }
 
@@ -61,13 +61,6 @@ pub(super) struct Notes {
 impl<E> Tracker<E> {
     pub(super) fn context(&self) -> Option<&Context> {
         self.context.as_ref().map(|(ctx, _)| ctx)
-    }
-
-    /// What a task that is spawned now inherits.
-    #[inline]
-    pub(super) fn inherit(&self, origin: Origin) -> (Origin, Inherited) {
-        let inherited = Inherited::capture(&origin, self.scoped);
-        (origin, inherited)
     }
 
     /// Runs `f`, which must not panic, as the group's task `id`.

@@ -239,7 +239,13 @@ where
     E: From<ContextError> + Display + Send + Sync + 'static,
 {
     #[track_caller]
-    fn new(mut builder: Builder<E>, parent: &Context, items: I, f: F, on_failure: OnFailure) -> Self {
+    fn new(
+        mut builder: Builder<E>,
+        parent: &Context,
+        items: I,
+        f: F,
+        on_failure: OnFailure,
+    ) -> Self {
         let intake = Intake::new(Iter(items), f, builder.take_item_limit());
         Self { intake, tasks: Tasks::new(builder, parent, on_failure) }
     }

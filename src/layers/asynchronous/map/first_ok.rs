@@ -105,7 +105,9 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
                     enter(result, &mut race, &tasks);
                 } else if let (Some(Start::Now), Some(open)) = (start, open) {
                     match unwind::catch(|| open.next()) {
-                        Ok(Some(next)) => tasks.start(race.start(tasks.ctx.now()), |ctx| f(ctx, next)),
+                        Ok(Some(next)) => {
+                            tasks.start(race.start(tasks.ctx.now()), |ctx| f(ctx, next))
+                        }
                         Ok(None) => alternatives = None,
                         Err(payload) => {
                             alternatives = None;
@@ -124,7 +126,8 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
                 (Ok(()), Err(errors)) => errors,
                 (Err(error), _) => vec![error],
             };
-            Err(Errors::join(errors).expect_err("errgroup: `first_ok` needs at least one alternative"))
+            Err(Errors::join(errors)
+                .expect_err("errgroup: `first_ok` needs at least one alternative"))
         }
     }
 }

@@ -183,6 +183,7 @@ where
         loop {
             let finished = self.receive(cx).is_ready();
             self.stopped |= parent.is_done();
+            self.intake.closed |= self.stopped;
             match self.buffer.pop() {
                 Some(Ended::Value(value)) if !self.stopped => return Poll::Ready(Some(value)),
                 Some(Ended::Value(value)) => unwind::ignore_panic(|| drop(value)),
@@ -201,7 +202,8 @@ where
         loop {
             let undelivered = self.intake.taken.wrapping_sub(self.buffer.next_index());
             let room = self.window.saturating_sub(undelivered);
-            let Some((index, ended)) = ready!(self.intake.poll_next(&mut self.tasks, room, cx)) else {
+            let Some((index, ended)) = ready!(self.intake.poll_next(&mut self.tasks, room, cx))
+            else {
                 return Poll::Ready(());
             };
             self.intake.closed |= matches!(ended, Ended::Held(_));

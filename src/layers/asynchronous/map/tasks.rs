@@ -91,13 +91,15 @@ impl<T: Send + 'static, E: Display + Send + Sync + 'static> Tasks<T, E> {
         let started = unwind::catch(|| {
             let future = make(self.ctx.clone());
             tracker.semaphore.try_acquire(1).expect("the group is open and has no limit");
-            let (inherited, sender) = (tracker.inherit(self.origin.clone()), sender.take());
-            let sender = sender.expect("nothing else takes it");
-            Header::new(tracker, inherited, Mode::Cancellable(None), sender).spawn(future);
+            let sender = sender.take().expect("nothing else takes it");
+            Header::new(tracker, self.origin.clone(), Mode::Cancellable(None), sender)
+                .spawn(future);
         });
         match (started, sender) {
             (Ok(()), _) => {}
-            (Err(payload), Some(sender)) => sender.fail(Failure::Panic(payload), &self.origin, tracker),
+            (Err(payload), Some(sender)) => {
+                sender.fail(Failure::Panic(payload), &self.origin, tracker)
+            }
             (Err(no_runtime), None) => panic::resume_unwind(no_runtime),
         }
     }
