@@ -5,4 +5,5 @@ mod cancel;
 mod deadline;
 mod leaf;
 mod memory;
+mod merge;
 mod waiting;

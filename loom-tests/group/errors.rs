@@ -1,9 +1,9 @@
-//! The first error, the cancel that it causes, and its loan to the cause.
+//! The first error, the cancel that it causes, and reading it through the cause.
 
 use std::fmt;
 use std::time::Duration;
 
-use errgroup::Context;
+use errgroup::{Context, ContextError};
 use loom::thread;
 
 use super::{Group, limited, with_context};
@@ -19,7 +19,7 @@ fn one_of_two_errors_is_kept_and_the_other_dropped() {
         for (id, drops) in drops.clone().into_iter().enumerate() {
             group.go(move || Err((id, OnDrop(move || drops.add(1)))));
         }
-        // This joins and takes nothing, so the gate alone orders the drop before the reads.
+        // This joins and takes nothing, so the semaphore alone orders the drop before the reads.
         assert!(group.wait_timeout(Duration::MAX));
         let dropped = drops.each_ref().map(Plain::get);
         saw((group.wait().unwrap_err().0, dropped));
@@ -185,4 +185,35 @@ fn wait_lets_a_running_inspect_finish() {
 fn wait_lets_two_running_inspects_finish() {
     bounded(3, || inspect_against_wait(2));
     assert_saw(0..=2);
+}
+
+/// Checks: ERR-9.
+#[test]
+fn a_task_is_run_or_its_refusal_is_the_error() {
+    exhaustive(|| {
+        let (parent, canceller) = Context::background().with_cancel();
+        let (group, ctx) = errgroup::Group::<ContextError>::with_context(&parent);
+        let other = thread::spawn(move || canceller.cancel());
+        let started = group.go_checked(&ctx, || Ok(()));
+        assert_eq!(group.wait(), if started { Ok(()) } else { Err(ContextError::Canceled) });
+        other.join().unwrap();
+        saw(started);
+    });
+    assert_saw([false, true]);
+}
+
+/// The spawner holds no slot, so the wait does not wait for it.
+///
+/// Checks: ERR-9.
+#[test]
+fn a_refusal_from_outside_against_the_wait() {
+    exhaustive(|| {
+        let (group, ctx) = errgroup::Group::<ContextError>::with_context(&Context::background());
+        group.cancel();
+        let spawner = group.spawner();
+        let other = thread::spawn(move || spawner.go_checked(&ctx, || unreachable!()));
+        saw(group.wait());
+        assert_eq!(other.join().unwrap(), Err(ContextError::Canceled));
+    });
+    assert_saw([Ok(()), Err(ContextError::Canceled)]);
 }

@@ -100,3 +100,29 @@ fn errors_that_race_to_be_first_are_both_kept() {
         );
     });
 }
+
+/// Checks: POL-7.
+#[test]
+fn a_real_error_wins_a_race_with_a_cancellation() {
+    exhaustive(|| {
+        let builder = Builder::new().prefer_failures().cancellation_if(|&error| error == 0);
+        let (group, _) = builder.group_with_context(&Context::background());
+        group.cancel();
+        group.go(|| Err(0));
+        group.go(|| Err(1));
+        let errors = group.wait_all().unwrap_err();
+        assert_eq!((errors.as_slice(), errors.omitted()), (&[1][..], 0));
+    });
+}
+
+/// Checks: POL-8.
+#[test]
+fn a_collected_error_cancels_and_comes_before_those_that_it_causes() {
+    exhaustive(|| {
+        let (group, ctx) =
+            Builder::new().collect_errors(2).group_with_context(&Context::background());
+        group.go(move || Err((ctx.wait(), 2).1));
+        group.go(|| Err(1));
+        assert_eq!(group.wait_all().unwrap_err().as_slice(), [1, 2]);
+    });
+}

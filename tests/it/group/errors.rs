@@ -225,7 +225,7 @@ fn an_error_does_not_replace_an_earlier_cause_or_reach_the_parent() {
 
 /// Checks: ERR-7, CTX-6.
 #[test]
-fn the_cause_lends_the_error_until_wait_takes_it() {
+fn the_cause_holds_the_error_until_wait_takes_it() {
     watched(|| {
         let (group, ctx) = with_context();
         let (child, _) = ctx.with_cancel();
@@ -233,13 +233,13 @@ fn the_cause_lends_the_error_until_wait_takes_it() {
         let address = error.as_ptr();
         group.go(move || Err(error));
         child.wait();
-        let lent = child.cause().unwrap();
-        assert_eq!(lent.inspect(|error: &String| error.as_ptr()), Some(address));
-        assert_eq!(lent.inspect(|_: &ContextError| ()), None);
+        let held = child.cause().unwrap();
+        assert_eq!(held.inspect(|error: &String| error.as_ptr()), Some(address));
+        assert_eq!(held.inspect(|_: &ContextError| ()), None);
 
         assert_eq!(group.wait(), Err("boom".into()));
-        assert_eq!(lent.inspect(|_: &String| ()), None);
-        assert_eq!((lent.to_string(), cause(&ctx)), ("boom".into(), "boom".into()));
+        assert_eq!(held.inspect(|_: &String| ()), None);
+        assert_eq!((held.to_string(), cause(&ctx)), ("boom".into(), "boom".into()));
     });
 }
 
@@ -250,16 +250,16 @@ fn wait_lets_every_running_inspect_finish() {
         let (group, ctx) = with_context();
         group.go(|| Err("boom"));
         ctx.wait();
-        let lent = ctx.cause().unwrap();
+        let held = ctx.cause().unwrap();
         let readers = [(); 2].map(|()| {
-            let (pause, lent) = (Pause::default(), lent.clone());
+            let (pause, held) = (Pause::default(), held.clone());
             let point = pause.point();
-            let reader = thread::spawn(move || lent.inspect(|text: &Text| (point(), *text).1));
+            let reader = thread::spawn(move || held.inspect(|text: &Text| (point(), *text).1));
             pause.reached.wait();
             (pause, reader)
         });
         let waiter = thread::spawn(|| group.wait());
-        until(|| lent.inspect(|_: &Text| ()).is_none());
+        until(|| held.inspect(|_: &Text| ()).is_none());
         for (pause, reader) in readers {
             assert_blocked(&waiter);
             pause.resume.open();
@@ -276,13 +276,13 @@ fn an_inspect_that_has_ended_is_forgotten_while_another_runs() {
         let (group, ctx) = with_context();
         group.go(|| Err("boom"));
         ctx.wait();
-        let (lent, pause) = (ctx.cause().unwrap(), Pause::default());
-        let (other, point) = (lent.clone(), pause.point());
+        let (held, pause) = (ctx.cause().unwrap(), Pause::default());
+        let (other, point) = (held.clone(), pause.point());
         let reader = thread::spawn(move || other.inspect(|_: &Text| point()));
         pause.reached.wait();
-        assert_eq!(lent.inspect(|_: &Text| lent.inspect(|text: &Text| *text)), Some(Some("boom")));
+        assert_eq!(held.inspect(|_: &Text| held.inspect(|text: &Text| *text)), Some(Some("boom")));
         thread::spawn(move || {
-            until(|| lent.inspect(|_: &Text| ()).is_none());
+            until(|| held.inspect(|_: &Text| ()).is_none());
             pause.resume.open();
         });
         assert_eq!(group.wait(), Err("boom"));
@@ -302,7 +302,7 @@ fn wait_cloned_leaves_the_error_in_place() {
             group.go(|| Err(Arc::new("later")));
             assert_eq!(group.wait_cloned(), Err(error.clone()));
             if let Some(ctx) = ctx {
-                assert_eq!(ctx.cause().unwrap().inspect(|lent: &Arc<Text>| **lent), Some("boom"));
+                assert_eq!(ctx.cause().unwrap().inspect(|held: &Arc<Text>| **held), Some("boom"));
             }
             assert_eq!(Arc::strong_count(&error), 2);
             assert_eq!(group.wait(), Err(error));

@@ -1,1 +1,115 @@
-//! Contexts that a signal cancels.
+//! Signals. Each test runs in a child process, which signals only itself.
+#![cfg(unix)]
+
+use std::os::unix::process::ExitStatusExt;
+use std::process::Command;
+use std::{env, thread};
+
+use errgroup::{Context, ContextError, Signal};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
+use signal_hook::low_level::raise;
+
+use crate::support::{isolated, unchecked};
+
+const STOP: [Signal; 2] = [Signal::Interrupt, Signal::Terminate];
+
+/// Runs `prepare` in a child process, which must survive it and then die of raising `last`.
+fn assert_ended_by(last: i32, prepare: fn() -> Option<Context>) {
+    const SURVIVED: &str = "the child is about to raise its last signal";
+    if env::var_os("ERRGROUP_SIGNALLED").is_some() {
+        let _kept = unchecked(prepare);
+        println!("{SURVIVED}");
+        return raise(last).unwrap();
+    }
+    let mut child = Command::new(env::current_exe().unwrap());
+    child.args([thread::current().name().unwrap(), "--exact", "--nocapture"]);
+    let output = child.env("ERRGROUP_SIGNALLED", "1").output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stdout).contains(SURVIVED), "{output:?}");
+    assert_eq!(output.status.signal(), Some(last));
+}
+
+/// Checks: SIG-1.
+#[test]
+fn each_signal_cancels_its_listeners_and_is_their_cause() {
+    isolated(|| {
+        let root = Context::background().with_value(7_u8);
+        for (signal, number, name) in [
+            (Signal::Interrupt, SIGINT, "SIGINT"),
+            (Signal::Terminate, SIGTERM, "SIGTERM"),
+            (Signal::Hangup, SIGHUP, "SIGHUP"),
+            (Signal::Quit, SIGQUIT, "SIGQUIT"),
+            (Signal::User1, SIGUSR1, "SIGUSR1"),
+            (Signal::User2, SIGUSR2, "SIGUSR2"),
+            (Signal::Interrupt, SIGINT, "SIGINT"),
+        ] {
+            let deaf = root.with_signals(&[]).unwrap();
+            let listeners = [&[signal][..], &[Signal::User2, signal, signal]]
+                .map(|signals| root.with_signals(signals).unwrap().with_cancel().0);
+            raise(number).unwrap();
+            for ctx in listeners {
+                assert_eq!((ctx.wait(), ctx.value()), (ContextError::Canceled, Some(&7_u8)));
+                let cause = ctx.cause().unwrap();
+                assert_eq!(cause.inspect(|signal: &Signal| *signal), Some(signal));
+                assert_eq!(cause.to_string(), format!("received {name}"));
+            }
+            assert!(!deaf.is_done());
+        }
+    });
+}
+
+/// Checks: SIG-2.
+#[test]
+fn a_second_interrupt_ends_the_process() {
+    assert_ended_by(SIGINT, || {
+        let ctx = Context::background().with_signals(&STOP).unwrap();
+        raise(SIGINT).unwrap();
+        Some(ctx)
+    });
+}
+
+/// Checks: SIG-2.
+#[test]
+fn a_context_that_its_parent_has_ended_listens_no_more() {
+    assert_ended_by(SIGTERM, || {
+        let (parent, canceller) = Context::background().with_cancel();
+        let ctx = parent.with_signals(&STOP).unwrap();
+        canceller.cancel();
+        Some(ctx)
+    });
+}
+
+/// Checks: SIG-2.
+#[test]
+fn a_dropped_context_listens_no_more() {
+    assert_ended_by(SIGINT, || {
+        drop(Context::background().with_signals(&STOP).unwrap());
+        None
+    });
+}
+
+/// Checks: SIG-2.
+#[test]
+fn one_listener_that_leaves_does_not_deafen_another() {
+    isolated(|| {
+        let [stays, leaves] = [(); 2].map(|()| Context::background().with_signals(&STOP).unwrap());
+        drop(leaves);
+        raise(SIGTERM).unwrap();
+        stays.wait();
+    });
+}
+
+/// Checks: SIG-3.
+#[cfg(target_os = "linux")]
+#[test]
+fn a_listener_that_has_left_keeps_no_thread_and_no_socket() {
+    isolated(|| {
+        let count = || {
+            ["task", "fd"].map(|of| std::fs::read_dir(format!("/proc/self/{of}")).unwrap().count())
+        };
+        let before = count();
+        let ctx = Context::background().with_signals(&STOP).unwrap();
+        assert_ne!(count(), before);
+        drop(ctx);
+        crate::support::until(|| count() == before);
+    });
+}

@@ -164,7 +164,7 @@ fn a_token_of_a_deep_context_needs_no_deep_stack() {
 ///
 /// Checks: ASYNC-13.
 #[test]
-fn a_context_can_be_tied_to_a_token_and_to_its_parent() {
+fn a_context_can_follow_a_token_and_its_parent() {
     watched(|| {
         let (root, parent) = (Context::background(), CancellationToken::new());
         let child = parent.child_token();
@@ -175,5 +175,73 @@ fn a_context_can_be_tied_to_a_token_and_to_its_parent() {
         drop(child);
         parent.cancel();
         assert!(contexts.iter().all(Context::is_done));
+    });
+}
+
+/// Checks: TOKEN-1.
+#[test]
+fn a_guarded_token_follows_its_context_until_the_guard_is_dropped() {
+    watched(|| {
+        let (root, shutdown) = (Context::background(), CancellationToken::new());
+        let request = root.with_token(&shutdown);
+        let (early, guard) = request.to_token_guarded();
+        drop(guard);
+        request.to_token_guarded().0.cancel();
+        assert!(early.is_cancelled() && !request.is_done());
+
+        let (token, _guard) = request.to_token_guarded();
+        drop(request);
+        assert!(!token.is_cancelled());
+        shutdown.cancel();
+        assert!(
+            token.is_cancelled() && root.with_token(&shutdown).to_token_guarded().0.is_cancelled()
+        );
+
+        let (token, _guard) = root.with_timeout(Duration::from_millis(1)).to_token_guarded();
+        root.block_on(token.cancelled()).unwrap();
+    });
+}
+
+/// Checks: ASYNC-14.
+#[test]
+fn either_side_of_a_merge_cancels_its_token() {
+    watched(|| {
+        for side in 0..2 {
+            let sides = [(); 2].map(|()| Context::background().with_cancel());
+            let token = sides[0].0.merge(&sides[1].0).with_cancel().0.to_token();
+            sides[side].1.cancel();
+            assert!(token.is_cancelled());
+        }
+    });
+}
+
+/// Moving the tokens up one level at a time would take 20 billion moves, and trip the watchdog.
+///
+/// Checks: ASYNC-14, TOKEN-2.
+#[test]
+fn a_chain_of_contexts_with_a_token_each_is_dropped_in_linear_time() {
+    watched(|| {
+        let (root, canceller) = Context::background().with_cancel();
+        let (mut chain, mut tokens) = (vec![root.clone()], Vec::new());
+        for level in 0..200_000 {
+            chain.push(chain[level].with_cancel().0);
+            tokens.push(chain[level + 1].to_token());
+        }
+        chain.into_iter().rev().for_each(drop);
+        assert!(!tokens.iter().any(CancellationToken::is_cancelled));
+        canceller.cancel();
+        assert!(tokens.iter().all(CancellationToken::is_cancelled));
+    });
+}
+
+/// Checks: TOKEN-2.
+#[test]
+fn a_cancel_through_many_bridges_needs_no_deep_stack() {
+    watched(|| {
+        let first = CancellationToken::new();
+        let hop = |token, _| Context::background().with_token(&token).to_token();
+        let last = (0..20_000).fold(first.clone(), hop);
+        first.cancel();
+        assert!(last.is_cancelled());
     });
 }

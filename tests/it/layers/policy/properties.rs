@@ -46,7 +46,7 @@ fn cases() -> impl Strategy<Value = Case> {
         .prop_map(|(ends, limit, filter, cap)| Case { ends, limit, filter, cap })
 }
 
-fn judge(ends: &[End], index: usize) -> Option<usize> {
+fn filtered(ends: &[End], index: usize) -> Option<usize> {
     match ends[index] {
         End::Ok => panic!("task {index} made no error"),
         End::Error(verdict) | End::Panic(verdict) => match verdict {
@@ -65,7 +65,7 @@ fn run(Case { ends, limit, filter, cap }: Case) {
         let ends = ends.clone();
         builder = builder.filter(move |index| {
             sender.send(index).unwrap();
-            judge(&ends, index)
+            filtered(&ends, index)
         });
     }
     if let Some(cap) = cap {
@@ -85,7 +85,7 @@ fn run(Case { ends, limit, filter, cap }: Case) {
     let mut counted: Vec<_> = (0..ends.len()).filter(|&i| !matches!(ends[i], End::Ok)).collect();
     if filter {
         let mut seen: Vec<_> = calls.try_iter().collect();
-        let passed = seen.iter().filter_map(|&index| judge(&ends, index)).collect();
+        let passed = seen.iter().filter_map(|&index| filtered(&ends, index)).collect();
         seen.sort_unstable();
         assert_eq!(seen, counted, "the filter sees each error once");
         counted = passed;

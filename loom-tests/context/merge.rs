@@ -1,0 +1,58 @@
+//! Contexts with two parents.
+
+use errgroup::{Context, model};
+use loom::thread;
+
+use crate::support::aids::{SECOND, assert_saw, cause_of, saw, with};
+use crate::support::exhaustive;
+
+/// Checks: CTX-16.
+#[test]
+fn merging_against_a_cancel_of_either_side() {
+    for side in 0..2 {
+        exhaustive(move || {
+            let sides = [(); 2].map(|()| Context::background().with_cancel());
+            let canceller = sides[side].1.clone();
+            let other = thread::spawn(move || canceller.cancel());
+            let merged = sides[0].0.merge(&sides[1].0);
+            merged.wait();
+            other.join().unwrap();
+            assert!(!sides[1 - side].0.is_done());
+        });
+    }
+}
+
+/// Checks: CTX-4, CTX-16.
+#[test]
+fn cancels_of_both_sides_agree_on_one_cause() {
+    exhaustive(|| {
+        let [(a, cancel_a), (b, cancel_b)] = [(); 2].map(|()| Context::background().with_cancel());
+        let below = a.merge(&b).with_cancel().0;
+        let other = thread::spawn(with!(below => move || {
+            cancel_a.cancel_with("a");
+            cause_of(&below)
+        }));
+        cancel_b.cancel_with("b");
+        let cause = cause_of(&below);
+        assert_eq!(other.join().unwrap(), cause);
+        saw(cause);
+    });
+    assert_saw(["a", "b"]);
+}
+
+/// Checks: CTX-8, CTX-15, CTX-16.
+#[test]
+fn a_cancel_of_one_side_does_not_replace_the_passed_deadline_of_the_other() {
+    exhaustive(|| {
+        model::with_clock(|| {
+            let (own, canceller) = Context::background().with_cancel();
+            let timed = Context::background().with_timeout_cause(SECOND, "late");
+            let merged = own.merge(&timed);
+            model::advance(SECOND);
+            let other = thread::spawn(move || canceller.cancel());
+            assert!(timed.is_done());
+            other.join().unwrap();
+            assert_eq!(cause_of(&merged), "late");
+        });
+    });
+}
