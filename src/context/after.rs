@@ -1,4 +1,4 @@
-//! Callbacks on a context's end.
+//! Callbacks that run when a context is done.
 
 use std::fmt;
 use std::sync::Arc;
@@ -34,7 +34,8 @@ impl After {
         Self { node, key }
     }
 
-    /// Withdraws the callback. True means that it never runs; false, that it runs or has run.
+    /// Unregisters the callback. Returns true if the callback will never run, and false if it is too
+    /// late: the callback has run, is running, or is about to.
     ///
     /// This does not wait for a running callback.
     ///

@@ -1,4 +1,4 @@
-//! The right to cancel a context.
+//! The handles that cancel a context.
 
 use std::sync::Arc;
 use std::{fmt, panic};

@@ -18,9 +18,9 @@ use std::{error, fmt, io};
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum ContextError {
-    /// It, or an ancestor, was cancelled. Spelt as in Go.
+    /// The context or one of its ancestors was cancelled. The name is spelt as in Go.
     Canceled,
-    /// Its deadline passed.
+    /// The context's deadline passed.
     DeadlineExceeded,
 }
 

@@ -50,7 +50,7 @@ use crate::sync;
 /// ```
 #[derive(Clone)]
 pub struct Context {
-    /// `None` if nothing can end it.
+    /// `None` for a context that can never become done.
     node: Option<Arc<Node>>,
     values: Values,
     /// What new deadlines are measured by. `None` is the real clock. The outer `Arc` keeps it one word.
@@ -58,7 +58,7 @@ pub struct Context {
 }
 
 impl Context {
-    /// The root: never done, with no deadline and no values.
+    /// The root context. It is never done, and has no deadline and no values.
     ///
     /// ```
     /// assert!(!errgroup::Context::background().is_done());
@@ -68,7 +68,7 @@ impl Context {
         Context { node: None, values: Values::default(), clock: None }
     }
 
-    /// A child, and the means to cancel it.
+    /// A child context, and the [`Canceller`] that cancels it.
     ///
     /// ```
     /// let parent = errgroup::Context::background();
@@ -84,8 +84,9 @@ impl Context {
 
     /// A child that is also done when `other` is, with the cause of whichever ends first.
     ///
-    /// It has the values of `self`, and the earlier of the two deadlines. Dropping it leaves nothing
-    /// behind in either context, so it suits a request that a long-lived shutdown must end too.
+    /// If both are done already, it has the cause of `self`. It has the values of `self`, and the
+    /// earlier of the two deadlines. Dropping it leaves nothing behind in either context, so it suits
+    /// a request that a long-lived shutdown must end too.
     ///
     /// ```
     /// let (shutdown, canceller) = errgroup::Context::background().with_cancel();
@@ -122,7 +123,7 @@ impl Context {
 
     /// A context with the same values that is never done.
     ///
-    /// Clean-up after a cancellation wants this, with a fresh bound:
+    /// Use it for clean-up that must run after a cancellation, and give that a timeout of its own:
     ///
     /// ```
     /// let (ctx, canceller) = errgroup::Context::background().with_value(7_u8).with_cancel();
@@ -232,7 +233,8 @@ impl Context {
         self.cause().filter(|cause| cause.kind == error).unwrap_or(Cause::plain(error))
     }
 
-    /// Blocks until the context is done, which for [`background`](Self::background) is for ever.
+    /// Blocks until the context is done, and says why. On [`background`](Self::background) it
+    /// never returns.
     ///
     /// ```
     /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
@@ -273,7 +275,8 @@ impl Context {
 
     /// Polls `f` on this thread until it is ready or the context is done: Go's `select` on `Done`.
     ///
-    /// The context is checked before each poll, so one that is done wins over a ready future.
+    /// The context is checked before each poll, so a done context gives an error even if the future
+    /// is ready.
     ///
     /// ```
     /// let (ctx, canceller) = errgroup::Context::background().with_cancel();

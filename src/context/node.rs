@@ -83,7 +83,7 @@ struct State {
     observer: Option<Weak<dyn std::any::Any + Send + Sync>>,
 }
 
-/// Someone to tell when a node is done.
+/// What to notify when a node is done.
 pub(super) enum Watcher {
     /// A blocked thread, which times its own sleep to the deadline.
     Thread(Waker),
@@ -145,6 +145,7 @@ impl Node {
 
     /// A child of `parent` that `other` ends too.
     pub(super) fn merge(parent: &Arc<Node>, other: &Arc<Node>) -> Arc<Node> {
+        parent.error(); // Acts on a deadline that has passed, so that a done parent always wins.
         // The link is a node that only the result owns, so dropping the result leaves `other` too.
         let link = Node::new(Some(other), Sources::default());
         let Node { deadline, clock_deadline, .. } = *link;
@@ -225,7 +226,7 @@ impl Node {
             return false;
         }
         let (source, cause) = self.trace_deadline();
-        // With no source, another walk is on its way down. Many observers must not each repeat it all.
+        // With no source, another walk is on its way down. Many readers must not each repeat it all.
         source.unwrap_or(self).propagate(&cause);
         true
     }
@@ -336,8 +337,8 @@ impl Node {
         self.state.lock().watchers.remove(key)
     }
 
-    /// Leaves the timer and the parent, which it returns. Callbacks move to the parent, as only
-    /// that could still end this node.
+    /// Removes this node from the timer and from its parent's list, and returns the parent. Its
+    /// callbacks move to the parent, as only the parent could still have ended this node.
     fn unlink(&mut self) -> Option<Arc<Node>> {
         let state = self.state.get_mut();
         if let Some(alarm) = state.alarm.take() {
@@ -364,7 +365,7 @@ impl Node {
     }
 }
 
-/// A loop, where the derived drop would recurse.
+/// Frees the ancestors in a loop. The derived drop would recurse once for each.
 impl Drop for Node {
     fn drop(&mut self) {
         let mut second_parents = Vec::from_iter(self.second_parent.take());

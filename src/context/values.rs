@@ -22,7 +22,7 @@ impl Values {
     }
 }
 
-/// A loop, where the derived drop would recurse.
+/// Frees the links in a loop. The derived drop would recurse once for each.
 impl Drop for Values {
     fn drop(&mut self) {
         while let Some(mut link) = self.0.take().and_then(Arc::into_inner) {

@@ -17,13 +17,14 @@
 //! with the lock released.
 
 use std::any::Any;
+use std::cell::Cell;
 use std::sync::Arc;
 use std::{fmt, mem, panic};
 
 use crate::context::{Canceller, Cause, Context, ContextError};
 use crate::runtime::task::Origin;
 use crate::runtime::unwind::{self, Payload, ignore_panic};
-use crate::sync::Mutex;
+use crate::sync::{self, Mutex};
 
 /// The panic message for an async task that its runtime dropped. It is not printed when it is
 /// recorded, as the shutdown of a runtime is no fault.
@@ -280,7 +281,7 @@ impl<E> Outcome<E> {
             First::Stored { error, .. } => {
                 let error = error.clone();
                 drop(state);
-                error.lock().clone()
+                clone_stored(&error)
             }
             First::InCause(cause) => {
                 let cause = cause.clone();
@@ -301,6 +302,22 @@ impl<E> Outcome<E> {
             unseen => ignore_panic(|| drop(unseen)),
         }
     }
+}
+
+sync::local! {
+    /// The address of the stored error that this thread is cloning, or 0.
+    static CLONING: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Clones under the error's own lock, which a `Clone` that calls back would wait for in vain.
+#[track_caller]
+fn clone_stored<E: Clone>(error: &Mutex<Option<E>>) -> Option<E> {
+    let address = std::ptr::from_ref(error).addr();
+    let outer = CLONING.with(|cloning| cloning.replace(address));
+    assert!(outer != address, "errgroup: deadlock: the error's `Clone` calls `wait_cloned`");
+    let cloned = unwind::catch(|| error.lock().clone());
+    CLONING.with(|cloning| cloning.set(outer));
+    cloned.unwrap_or_else(|payload| panic::resume_unwind(payload))
 }
 
 /// A payload can be resumed only once. Later waits must not report success all the same.

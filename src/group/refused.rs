@@ -1,10 +1,14 @@
-//! The errors of a group's own calls.
+//! The errors that a group's methods return when they cannot do what was asked.
 
 use std::{error, fmt};
 
 use crate::context::ContextError;
 
 /// A task that was not started, and why.
+///
+/// It holds the task, so `?` cannot turn it into an error type that must be `'static` or `Sync`
+/// unless the task is. To return a refusal with `?`, spawn with `go_checked`, as in
+/// [`Spawner::go_checked`](crate::Spawner::go_checked).
 ///
 /// ```
 /// let group = errgroup::Group::<String>::new();
@@ -32,7 +36,8 @@ pub enum Reason {
     Full,
     /// The group has been closed, by a wait that consumes it, a drop or `detach`.
     Closed,
-    /// The context given to `go_until` is done, or a service's for `go_if_live`.
+    /// The context given to `go_until` is done. For a service's `go_if_live`, it is the service's
+    /// own context.
     Done(ContextError),
 }
 

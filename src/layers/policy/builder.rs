@@ -33,7 +33,8 @@ pub struct Builder<E> {
 }
 
 impl<E: Send + 'static> Builder<E> {
-    /// No limit; the first error cancels, and a panic is resumed.
+    /// The defaults: there is no limit, the first error cancels the context, and the wait resumes a
+    /// task's panic.
     ///
     /// ```
     /// assert_eq!(errgroup::Builder::<String>::new().group().wait(), Ok(()));

@@ -1,4 +1,4 @@
-//! The builder, and what a failure does under its options.
+//! [`Builder`] and its error policies, joined errors, and the ways to examine an error.
 
 mod builder;
 pub(crate) mod cancellation;

@@ -21,7 +21,7 @@ use crate::seam::{
 pub struct Panicked {
     origin: Origin,
     message: String,
-    /// Never locked. It makes this `Sync`, as error libraries require.
+    /// The mutex is never locked. It is here to make this type `Sync`, as error libraries require.
     payload: Mutex<Payload>,
 }
 

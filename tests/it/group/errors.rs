@@ -325,3 +325,23 @@ fn only_the_first_error_is_rendered_and_only_once() {
         assert_eq!(renderings.load(Relaxed), 1);
     });
 }
+
+/// Checks: ERR-8.
+#[test]
+fn a_clone_that_calls_wait_cloned_panics_and_does_not_hang() {
+    /// Calls back the first time that it is cloned.
+    struct CallsBack(std::cell::Cell<Option<Arc<Group<CallsBack>>>>);
+    impl Clone for CallsBack {
+        fn clone(&self) -> Self {
+            self.0.take().inspect(|group| _ = group.wait_cloned());
+            Self(None.into())
+        }
+    }
+    watched(|| {
+        let group = Arc::new(Group::new());
+        let error = CallsBack(Some(group.clone()).into());
+        group.go(|| Err(error));
+        assert!(crate::support::panic_message(|| group.wait_cloned()).contains("deadlock"));
+        assert!(group.wait_cloned().is_err());
+    });
+}
