@@ -222,19 +222,6 @@ impl Cause {
         }
         Some(*Arc::into_inner(error)?.downcast().expect("stored as an `E`"))
     }
-
-    // OLD NAMES
-    pub(crate) fn lend<E: fmt::Display + Any + Send + Sync>(error: E) -> (Self, Option<Payload>) {
-        Self::from_error(error)
-    }
-    pub(crate) fn poll_recall(&self, waker: &Waker) -> Poll<()> {
-        self.poll_close(waker)
-    }
-    #[track_caller]
-    pub(crate) fn reclaim<E: 'static>(&self) -> E {
-        self.take_error()
-    }
-    // END OLD NAMES
 }
 
 impl fmt::Display for Cause {

@@ -3,8 +3,6 @@
 mod after;
 mod canceller;
 mod cause;
-#[path = "../layers/chain.rs"]
-pub(crate) mod chain;
 mod deadline;
 mod done;
 mod error;

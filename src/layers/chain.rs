@@ -94,6 +94,9 @@ impl Chain {
     }
 }
 
+// A chain is only ever read. Without this, `Cause` and `Canceller` could not cross `catch_unwind`.
+impl std::panic::RefUnwindSafe for Chain {}
+
 fn clone_of(error: &(dyn Error + 'static)) -> Option<BoxError> {
     if let Some(&error) = error.downcast_ref::<ContextError>() {
         return Some(error.into());

@@ -89,3 +89,13 @@ fn debug_says_that_a_finished_wait_ended_the_context() {
         assert!(!says_so(drop));
     });
 }
+
+/// It fails by not compiling.
+///
+/// Checks: RUN-7.
+#[test]
+fn the_types_of_a_context_cross_threads_and_catch_unwind() {
+    use errgroup::{After, CancelGuard, Canceller, Cause, Done};
+    fn portable<T: Send + Sync + std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
+    portable::<(Context, Cause, Canceller, CancelGuard, After, Done)>();
+}
