@@ -176,3 +176,22 @@ fn go_from_a_task_blocks_while_another_can_make_room() {
 fn go_from_a_task_may_block_twice() {
     bounded(3, || spawn_from_a_task(3));
 }
+
+/// The first task blocks in `go` and is admitted. The last `go` then waits for that task to end,
+/// which is no deadlock.
+///
+/// Checks: LIM-10.
+#[test]
+fn a_task_that_has_been_admitted_is_no_longer_blocked() {
+    crate::support::bounded(1, || {
+        let (group, (release, hold)) = (limited(2), crate::support::aids::latch());
+        let spawner = group.spawner();
+        group.go(move || Ok(hold()));
+        group.go(move || {
+            let inner = spawner.clone();
+            release();
+            Ok(spawner.go(move || Ok(inner.go(|| Ok(())).unwrap())).unwrap())
+        });
+        assert_eq!(group.wait(), Ok(()));
+    });
+}

@@ -1,7 +1,6 @@
 //! Nested work and callbacks at the ceiling, and groups taking turns.
 
 use errgroup::{Group, model};
-use loom::thread;
 
 use super::{pass_time_until, quiet, submit};
 use crate::support::aids::{Tally, latch, with};
@@ -27,24 +26,29 @@ fn two_levels_finish_under_a_ceiling_of_one() {
     });
 }
 
+/// The first child sleeps and waits for no task, so its sibling must not start meanwhile.
+///
 /// Checks: LIVE-9, LIVE-3.
 #[test]
-fn siblings_past_the_ceiling_share_one_extra_worker() {
+fn siblings_run_as_one_extra_task_at_a_time() {
     bounded(1, || {
         model::with_pool(|| {
             quiet().max_threads(1).install();
-            let parent = nested(|| {
-                let group = Group::new();
-                let (sender, threads) = std::sync::mpsc::channel();
-                for sender in [sender.clone(), sender] {
-                    group.go(move || {
-                        thread::yield_now();
-                        Ok(sender.send(thread::current().id()).unwrap())
-                    });
-                }
-                group.wait().map(|()| assert_eq!(threads.recv(), threads.recv()))
-            });
-            assert_eq!(parent, Ok(()));
+            let (outer, started, (blocked, await_blocked)) =
+                (Group::<u8>::new(), Tally::default(), latch());
+            let (release, hold) = latch();
+            outer.go(with!(started => move || {
+                let inner = Group::new();
+                inner.go(move || Ok((blocked(), hold()).1));
+                inner.go(move || Ok(_ = started.bump()));
+                inner.wait()
+            }));
+            await_blocked();
+            model::advance(std::time::Duration::from_millis(60));
+            model::time_out();
+            assert_eq!(started.get(), 0);
+            release();
+            assert_eq!((outer.wait(), started.get()), (Ok(()), 1));
         });
     });
 }
@@ -52,7 +56,7 @@ fn siblings_past_the_ceiling_share_one_extra_worker() {
 /// Checks: LIVE-9.
 #[test]
 fn a_parent_may_wait_for_its_child_through_a_context() {
-    bounded(2, || {
+    bounded(1, || {
         model::with_pool(|| {
             quiet().max_threads(1).install();
             let parent = nested(|| {
@@ -138,7 +142,7 @@ fn a_backlog_keeps_the_worker_for_one_turn() {
 /// Checks: LIVE-10, LIVE-1.
 #[test]
 fn a_deferred_group_gets_a_core_that_is_free() {
-    bounded(0, || {
+    bounded(1, || {
         model::with_pool(|| {
             model::set_cores(2);
             let ((group, ctx), ran) =

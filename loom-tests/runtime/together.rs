@@ -33,6 +33,7 @@ fn two_tasks_through_one_slot() {
             group.set_limit(1);
             for _ in 0..2 {
                 group.go(with!(data => move || Ok(data.add(1))));
+                assert!(format!("{group:?}").contains("waiting: 0"), "`go` returns once admitted");
             }
             assert_eq!((group.wait(), data.get()), (Ok(()), 2));
         });
@@ -169,6 +170,22 @@ fn a_worker_in_its_turn_takes_no_task_that_was_spawned_after_new_settings() {
             quiet().max_threads(1).stack_size(1 << 20).install();
             group.go(|| Err(thread::current().id()));
             assert_ne!(group.wait(), Err(first));
+        });
+    });
+}
+
+/// New settings end the worker's turn, so the queued task goes back through the pool.
+///
+/// Checks: LIM-11, LIVE-7.
+#[test]
+fn a_slot_passes_across_the_end_of_a_turn() {
+    bounded(2, || {
+        model::with_pool(|| {
+            let group = Group::new();
+            group.set_limit(1);
+            group.go(|| Ok(quiet().install()));
+            group.go_queued(|| Err(1));
+            assert_eq!(group.wait(), Err(1));
         });
     });
 }

@@ -11,6 +11,7 @@
 //! Invariant: each permit is released exactly once, by `run`, or by whoever finds that the task
 //! cannot start.
 
+use std::future;
 use std::num::NonZero;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
@@ -196,8 +197,26 @@ impl<E: Send + 'static> Shared<E> {
         id: Option<NonZero<TaskId>>,
         body: Body<'static>,
     ) {
-        self.admit(Admission::Block).expect("the caller keeps the group open");
+        if !self.scheduler.is_pooled() {
+            self.admit(Admission::Block).expect("the caller keeps the group open");
+        } else if !self.admit_soon() {
+            return self.go_in_turn(self.job(origin, id, body));
+        }
         self.submit(self.job(origin, id, body));
+    }
+
+    /// Blocks until `job` is admitted. It waits with the semaphore, so that the worker which frees
+    /// its slot runs it without sleeping first.
+    #[track_caller]
+    fn go_in_turn(&self, job: Job) {
+        let mut request = Request::new(1, self.scheduler.own_task());
+        let first = self.semaphore.poll_acquire(&mut request, Waker::noop());
+        assert!(matches!(first, Poll::Pending | Poll::Ready(Ok(()))), "{DEADLOCK}");
+        if let Some(job) = self.semaphore.hand_over(&request, job) {
+            return self.submit(job);
+        }
+        let admitted = future::poll_fn(|cx| self.semaphore.poll_acquire(&mut request, cx.waker()));
+        self.waiting(|| block::on(admitted)).expect("the caller keeps the group open");
     }
 
     #[inline]

@@ -42,6 +42,10 @@ impl Scheduler {
         if !self.queue.process.claim(sync::process_id()) {
             return Err(Box::new((job, io::Error::other(FORKED))));
         }
+        if !sync::pooled() {
+            // Such a model joins no thread (see `JoinHandle`), and the list would triple its work.
+            return spawn(self.queue.clone(), job).map(drop);
+        }
         let mut threads = self.threads.lock();
         if threads.len() == threads.capacity().max(16) {
             // The list follows the active tasks, and each pass pays for as many spawns.
@@ -91,7 +95,7 @@ impl Scheduler {
 
     /// Joins the threads of the tasks that had their own. The caller has seen no task active.
     pub(crate) fn join_threads(&self) {
-        if !self.is_pooled() {
+        if !self.is_pooled() && sync::pooled() {
             self.queue.assert_same_process();
             let threads = mem::take(&mut *self.threads.lock());
             threads.into_iter().for_each(JoinHandle::join);
