@@ -129,7 +129,7 @@ fn go_from_the_task_that_holds_the_only_slot_panics() {
 
 /// Checks: LIM-10, LIM-2.
 #[test]
-fn of_two_holders_that_call_go_only_the_second_panics() {
+fn of_two_tasks_that_call_go_only_the_second_panics() {
     bounded(3, || {
         let (group, panics) = (limited(2), Tally::default());
         let starts = [(); 2].map(|()| {

@@ -1,6 +1,6 @@
 //! The happens-before edges of a group, each shown with plain data.
 //!
-//! The tasks succeed and have no context unless the edge needs it, so that no lock but the gate's
+//! The tasks succeed and have no context unless the edge needs it, so that no lock but the semaphore's
 //! is shared. `pool::together` shows the same edges through the real pool.
 
 use std::fmt;
@@ -119,7 +119,7 @@ fn a_failing_task_to_an_observer_of_the_context() {
 
 /// Checks: MEM-5, LIM-1, LIM-2.
 #[test]
-fn the_end_of_a_task_to_the_next_holder_of_its_slot() {
+fn the_end_of_a_task_to_the_next_task_in_its_slot() {
     exhaustive(|| {
         let (group, data) = (limited(1), Plain::default());
         for _ in 0..3 {
@@ -131,7 +131,7 @@ fn the_end_of_a_task_to_the_next_holder_of_its_slot() {
 
 /// Checks: MEM-5, MEM-6.
 #[test]
-fn the_drop_of_captures_to_the_next_holder_and_to_wait() {
+fn the_drop_of_captures_to_the_next_task_and_to_wait() {
     exhaustive(|| {
         let (group, data) = (limited(1), Plain::default());
         for _ in 0..2 {

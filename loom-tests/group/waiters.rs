@@ -1,4 +1,4 @@
-//! The line of blocked spawners: its order, and leaving it early.
+//! Blocked spawners: their order, and giving up early.
 
 use errgroup::{Context, ContextError, Reason, model};
 use loom::thread;
@@ -9,8 +9,8 @@ use crate::support::{bounded, exhaustive};
 
 const CANCELED: Reason = Reason::Done(ContextError::Canceled);
 
-/// Whether just `count` spawners are in line.
-fn in_line(group: &Group, count: usize) -> bool {
+/// Whether just `count` spawners are waiting.
+fn are_waiting(group: &Group, count: usize) -> bool {
     format!("{group:?}").contains(&format!("waiting: {count}"))
 }
 
@@ -18,7 +18,7 @@ fn in_line(group: &Group, count: usize) -> bool {
 ///
 /// Checks: LIM-4, LIM-8.
 #[test]
-fn spawners_are_admitted_in_the_order_of_the_line() {
+fn spawners_are_admitted_in_the_order_in_which_they_came() {
     bounded(3, || {
         let group = limited(0);
         let spawn = |id| {
@@ -26,9 +26,9 @@ fn spawners_are_admitted_in_the_order_of_the_line() {
             thread::spawn(move || spawner.go(move || Err(id)).unwrap())
         };
         let first = spawn(1);
-        let first_is_ahead = in_line(&group, 1);
+        let first_is_ahead = are_waiting(&group, 1);
         let second = spawn(2);
-        let both_wait = in_line(&group, 2);
+        let both_wait = are_waiting(&group, 2);
         group.set_limit(1);
         first.join().unwrap();
         second.join().unwrap();
@@ -42,13 +42,13 @@ fn spawners_are_admitted_in_the_order_of_the_line() {
 
 /// Checks: LIM-3, LIM-4.
 #[test]
-fn try_go_does_not_overtake_the_line() {
+fn try_go_does_not_overtake_a_waiter() {
     bounded(4, || {
         let (group, (release, hold)) = (limited(1), latch());
         group.go(move || Ok(hold()));
         let spawner = group.spawner();
         let other = thread::spawn(move || spawner.go(|| Err(1)).unwrap());
-        let was_in_line = in_line(&group, 1);
+        let was_in_line = are_waiting(&group, 1);
         release();
         let admitted = group.try_go(|| Err(2)).is_ok();
         other.join().unwrap();
@@ -79,14 +79,14 @@ fn go_until_is_cancelled_as_a_slot_frees() {
 
 /// Checks: LIM-5, LIVE-2.
 #[test]
-fn a_spawner_that_gives_up_passes_its_slot_down_the_line() {
+fn a_spawner_that_gives_up_passes_its_slot_to_the_next() {
     bounded(3, || {
         let group = limited(0);
         let (ctx, canceller) = Context::background().with_cancel();
         let (ahead, behind) = (group.spawner(), group.spawner());
         let ahead = thread::spawn(move || ahead.go_until(&ctx, || Ok(())).is_ok());
         let behind = thread::spawn(move || behind.go(|| Err(1)).unwrap());
-        let both_wait = in_line(&group, 2);
+        let both_wait = are_waiting(&group, 2);
         group.set_limit(1);
         canceller.cancel();
         saw((both_wait, ahead.join().unwrap()));
@@ -117,7 +117,7 @@ fn go_until_gives_up_at_its_deadline() {
             let clock = thread::spawn(|| model::advance(SECOND));
             let refused = group.go_until(&ctx, || Err(1)).unwrap_err();
             assert_eq!(refused.reason(), Reason::Done(ContextError::DeadlineExceeded));
-            assert!(in_line(&group, 0));
+            assert!(are_waiting(&group, 0));
             clock.join().unwrap();
             assert_eq!(group.wait(), Ok(()));
         });
@@ -126,12 +126,12 @@ fn go_until_gives_up_at_its_deadline() {
 
 /// Checks: LIM-3, LIM-4, LIM-8.
 #[test]
-fn a_new_slot_goes_to_the_line_before_a_newcomer() {
+fn a_new_slot_goes_to_a_waiter_before_a_newcomer() {
     exhaustive(|| {
         let group = limited(0);
         let spawner = group.spawner();
         let other = thread::spawn(move || spawner.go(|| Err(1)).unwrap());
-        let was_in_line = in_line(&group, 1);
+        let was_in_line = are_waiting(&group, 1);
         group.set_limit(1);
         let admitted = was_in_line && group.try_go(|| Err(2)).is_ok();
         other.join().unwrap();

@@ -265,3 +265,14 @@ fn a_join_that_ends_is_no_deadlock() {
         assert_eq!(result, Ok(()));
     });
 }
+
+/// Checks: SCOPE-5, LIM-9.
+#[test]
+fn a_joined_task_has_freed_its_slot() {
+    exhaustive(|| {
+        let active = errgroup::scope(&Context::background(), |s| {
+            s.spawn(|_| Ok(())).join().map(|()| s.active()).map_err(|_| 1)
+        });
+        assert_eq!(active, Ok(0));
+    });
+}

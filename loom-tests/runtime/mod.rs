@@ -1,7 +1,7 @@
 //! The real pool and its timers.
 //!
 //! Time stands still unless a model moves it, so no timeout can make up for a lost wake-up. A
-//! model that waits on a latch does not nudge the pool, as a wait in the library would. Each model
+//! model that waits on a latch does not tell the pool, as a wait in the library would. Each model
 //! ends by letting time run out and joining every thread, so one that fails to retire fails it.
 
 #![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a task on one line")]

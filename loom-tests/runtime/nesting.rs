@@ -144,7 +144,7 @@ fn a_backlog_keeps_the_worker_for_one_turn() {
 fn a_deferred_group_gets_a_core_that_is_free() {
     bounded(1, || {
         model::with_pool(|| {
-            model::set_cores(2);
+            quiet().max_threads(3).install();
             let ((group, ctx), ran) =
                 (Group::with_context(&errgroup::Context::background()), Tally::default());
             let (waiting, await_waiting) = latch();

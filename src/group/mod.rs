@@ -1,4 +1,4 @@
-//! [`Group`]: the public face of the gate and the outcome.
+//! [`Group`]: the public type over `shared.rs`, which joins the semaphore and the outcome.
 
 mod checked;
 pub(crate) mod outcome;
@@ -23,9 +23,9 @@ use crate::sync;
 
 /// Tasks that run on threads and are waited for together: Go's `errgroup.Group`.
 ///
-/// [`wait`](Self::wait) returns the first error, as the task returned it. Each task behaves as if
-/// it had a thread of its own, so it may block. Threads are reused, so thread-locals outlive a
-/// task and their destructors do not run at its end.
+/// [`wait`](Self::wait) returns the first error, as the task returned it. By default each task
+/// behaves as if it had a thread of its own, so it may block. Threads are reused, so thread-locals
+/// outlive a task. [`Executor`](crate::Executor) has the other choices.
 ///
 /// Dropping a group cancels its context and joins its tasks. It discards an error, but resumes a
 /// task's panic unless the thread is unwinding already. A group that one of its own tasks drops
@@ -78,10 +78,11 @@ impl<E: Send + 'static> Group<E> {
         Self { shared: Shared::new(options, outcome), closed: false }
     }
 
-    /// Starts `task`, blocking while the group is full. After a brief spin, blocked callers join a
-    /// line and go in its order.
+    /// Starts `task`, blocking while the group is full. Blocked callers get slots in the order in
+    /// which they began to wait, which may be after a brief spin.
     ///
-    /// The task runs even after another has failed. [`go_until`](Self::go_until) stops early.
+    /// The task runs even after another has failed. Use [`go_checked`](Self::go_checked) to stop
+    /// spawning then.
     ///
     /// # Panics
     ///
@@ -163,6 +164,9 @@ impl<E: Send + 'static> Group<E> {
 
     /// As [`go`](Self::go), but refuses the task once `ctx` is done, even if a slot is free.
     ///
+    /// A refused task is handed back, and is **no error of the group**: the caller must run it or
+    /// report it. A loop that should stop and fail wants [`go_checked`](Self::go_checked) instead.
+    ///
     /// If tasks that hold every slot call this on their own group, they wait until `ctx` is done.
     ///
     /// # Panics
@@ -172,14 +176,13 @@ impl<E: Send + 'static> Group<E> {
     /// # Examples
     ///
     /// ```
-    /// let (group, ctx) = errgroup::Group::with_context(&errgroup::Context::background());
-    /// group.set_limit(4);
-    /// for n in 0_u64.. {
-    ///     if group.go_until(&ctx, move || if n == 9 { Err(n) } else { Ok(()) }).is_err() {
-    ///         break;
-    ///     }
-    /// }
-    /// assert_eq!(group.wait(), Err(9));
+    /// let group = errgroup::Group::<&str>::new();
+    /// group.set_limit(0);
+    /// let briefly = errgroup::Context::background().with_timeout(std::time::Duration::from_millis(1));
+    ///
+    /// // If no slot comes free in time, run the task here.
+    /// let here = group.go_until(&briefly, || Err("ran")).or_else(|late| late.into_task()());
+    /// assert_eq!(group.wait().and(here), Err("ran"));
     /// ```
     #[track_caller]
     pub fn go_until<F>(&self, ctx: &Context, task: F) -> Result<(), Refused<F>>
@@ -260,7 +263,7 @@ impl<E: Send + 'static> Group<E> {
     ///
     /// # Panics
     ///
-    /// Resumes the first panic of a task, which outranks any error. Also panics where it would wait
+    /// Resumes the first panic of a task, even if another task returned an error. Also panics where it would wait
     /// for itself: in one of the group's tasks, or inside [`Cause::inspect`](crate::Cause::inspect)
     /// of its error.
     ///
@@ -278,7 +281,8 @@ impl<E: Send + 'static> Group<E> {
         self.shared.outcome.take()
     }
 
-    /// As [`wait`](Self::wait), but repeatable: the group stays open and its first error sticks.
+    /// As [`wait`](Self::wait), but it can be repeated: the group stays open, and each call returns a
+    /// clone of the first error.
     ///
     /// # Panics
     ///

@@ -12,7 +12,6 @@
 //! cannot start.
 
 use std::future;
-use std::num::NonZero;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 
@@ -21,7 +20,7 @@ use super::semaphore::{Request, Semaphore};
 use super::{Reason, Refused};
 use crate::context::Context;
 use crate::runtime::scheduler::Scheduler;
-use crate::runtime::task::{self, Body, Job, Origin, Owner, Task, TaskId};
+use crate::runtime::task::{self, Body, Job, Origin, Owner, Task};
 use crate::runtime::unwind::{self, ignore_panic};
 use crate::runtime::{Executor, block, current};
 use crate::seam::Inherited;
@@ -135,6 +134,14 @@ impl<E> Shared<E> {
         ctx.check().map_err(Reason::Done).inspect_err(|_| self.semaphore.release(1))
     }
 
+    /// Ends a task. The caller must see that the job which this admits runs.
+    #[inline]
+    fn release(&self, handle: Option<Waker>) -> Option<Job> {
+        let admitted = self.semaphore.release_to_next(1);
+        handle.into_iter().for_each(Waker::wake);
+        admitted
+    }
+
     /// Blocks until no task is active and, if told to, closes in the same step.
     #[track_caller]
     pub(crate) fn join(&self, close: bool) {
@@ -194,15 +201,15 @@ impl<E: Send + 'static> Shared<E> {
     pub(crate) fn go_blocking(
         self: &Arc<Self>,
         origin: Origin,
-        id: Option<NonZero<TaskId>>,
+        handle: Option<Waker>,
         body: Body<'static>,
     ) {
         if !self.scheduler.is_pooled() {
             self.admit(Admission::Block).expect("the caller keeps the group open");
         } else if !self.admit_soon() {
-            return self.go_in_turn(self.job(origin, id, body));
+            return self.go_in_turn(self.job(origin, handle, body));
         }
-        self.submit(self.job(origin, id, body));
+        self.submit(self.job(origin, handle, body));
     }
 
     /// Blocks until `job` is admitted. It waits with the semaphore, so that the worker which frees
@@ -220,14 +227,9 @@ impl<E: Send + 'static> Shared<E> {
     }
 
     #[inline]
-    fn job(
-        self: &Arc<Self>,
-        origin: Origin,
-        id: Option<NonZero<TaskId>>,
-        body: Body<'static>,
-    ) -> Job {
+    fn job(self: &Arc<Self>, origin: Origin, handle: Option<Waker>, body: Body<'static>) -> Job {
         let inherited = Inherited::capture(&origin, self.scoped);
-        Job::Task(self.clone(), Task { body, origin, inherited, id })
+        Job::Task(self.clone(), Task { body, origin, inherited, handle })
     }
 
     /// Sees that a task runs, for a caller that has taken its permit.
@@ -244,7 +246,7 @@ impl<E: Send + 'static> Shared<E> {
         inherited: Inherited,
         body: Body<'static>,
     ) {
-        self.submit(Job::Task(self.clone(), Task { body, origin, inherited, id: None }));
+        self.submit(Job::Task(self.clone(), Task { body, origin, inherited, handle: None }));
     }
 
     /// With no thread to run the job, undoes its admission and panics.
@@ -262,22 +264,25 @@ impl<E: Send + 'static> Shared<E> {
 
 impl<E: Send + 'static> Owner for Shared<E> {
     #[inline]
-    fn run(&self, Task { body, origin, inherited, id }: Task) -> Option<Job> {
+    fn run(&self, Task { body, origin, inherited, handle }: Task) -> Option<Job> {
         let typed = || body().map_err(|error| *error.downcast().expect("boxed as an `E`"));
         // The call drops the captures, and `report` drops an error that is not the first.
         let run = move || inherited.enter(|| self.outcome.report(unwind::catch(typed), &origin));
-        current::as_task(id.map(NonZero::get), run);
-        self.semaphore.release_to_next(1)
+        current::as_task(handle.as_ref().map(task::id_of), run);
+        self.release(handle)
     }
 
     fn start(self: Arc<Self>, task: Task) {
         let mut next = Some(Job::Task(self.clone(), task));
         // A loop, as each failure admits the next queued task, which may fail in the same way.
         while let Some(Err(refusal)) = next.map(|job| self.scheduler.submit(job)) {
-            let (Job::Task(_, task), error) = *refusal else { unreachable!("it is the same job") };
+            let (Job::Task(_, mut task), error) = *refusal else {
+                unreachable!("it is the same job")
+            };
             self.outcome.report(Err(Box::new(format!("{NO_THREAD}: {error}"))), &task.origin);
+            let handle = task.handle.take();
             ignore_panic(|| drop(task));
-            next = self.semaphore.release_to_next(1);
+            next = self.release(handle);
         }
     }
 }

@@ -59,7 +59,7 @@ impl State {
 
     /// Where `pop` would find its job. Handles are mostly joined oldest first or newest first.
     pub(super) fn position(&self, task: Option<TaskId>) -> Option<usize> {
-        let wanted = |job: &Job| task.is_none_or(|id| job.id().is_some_and(|own| own.get() == id));
+        let wanted = |job: &Job| task.is_none() || job.id() == task;
         if wanted(self.jobs.front()?) { Some(0) } else { self.jobs.iter().rposition(wanted) }
     }
 }

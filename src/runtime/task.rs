@@ -2,9 +2,9 @@
 
 use std::any::Any;
 use std::fmt;
-use std::num::NonZero;
 use std::panic::Location;
 use std::sync::Arc;
+use std::task::Waker;
 
 use crate::seam::Inherited;
 
@@ -49,8 +49,8 @@ pub(crate) struct Task {
     pub(crate) body: Body<'static>,
     pub(crate) origin: Origin,
     pub(crate) inherited: Inherited,
-    /// Set if a handle can wait for this very task. Others get an id when they start.
-    pub(crate) id: Option<NonZero<TaskId>>,
+    /// Set if a handle can wait for this very task. It is woken once the task has released its slot.
+    pub(crate) handle: Option<Waker>,
 }
 
 /// The group that a task belongs to, without its error type.
@@ -68,12 +68,18 @@ pub(crate) enum Job {
     Callback(Box<dyn FnOnce() + Send>),
 }
 
+/// The id of the task whose handle this wakes.
+pub(crate) fn id_of(handle: &Waker) -> TaskId {
+    handle.data().addr()
+}
+
 /// A job that was not started, and the error with which the OS refused it a thread.
 pub(crate) type Refusal = Box<(Job, std::io::Error)>;
 
 impl Job {
-    pub(crate) fn id(&self) -> Option<NonZero<TaskId>> {
-        if let Self::Task(_, task) = self { task.id } else { None }
+    /// The id of a task that has a handle. Others get one when they start.
+    pub(crate) fn id(&self) -> Option<TaskId> {
+        if let Self::Task(_, task) = self { task.handle.as_ref().map(id_of) } else { None }
     }
 
     /// As [`Owner::start`], for a job that [`Owner::run`] returned or a semaphore admitted.

@@ -7,13 +7,13 @@
 //! Invariant, under the slot's lock: the joiner counts as blocked only while the task has not
 //! filled the slot. So that count is undone before the task releases its permit.
 
-use std::num::NonZero;
 use std::sync::Arc;
-use std::{error, fmt, io, mem, ptr};
+use std::task::{Wake, Waker};
+use std::{error, fmt, io, mem};
 
 use crate::layers::policy::cancellation::mark_cancellation;
 use crate::seam::sync::Mutex;
-use crate::seam::{AnyGroup, ContextError, Origin, Semaphore, TaskId, block};
+use crate::seam::{AnyGroup, ContextError, Origin, Semaphore, TaskId, block, task};
 
 const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is blocked in `join` \
     or in a spawn on its own scope; give each level of the recursion a scope of its own, or start \
@@ -32,13 +32,20 @@ const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is
 #[must_use = "use `go` for a task whose value is not wanted"]
 pub struct TaskHandle<T> {
     slot: Arc<Slot<T>>,
+    running: Arc<Running>,
     origin: Origin,
 }
 
-pub(super) struct Slot<T> {
-    /// Active until the task has left its value, or its failure has been recorded.
-    pending: Semaphore,
-    state: Mutex<State<T>>,
+pub(super) struct Slot<T>(Mutex<State<T>>);
+
+/// Holds one permit until the task has ended. It is apart from the slot, as the value may borrow
+/// from the scope and so must not outlive the task's end on the worker.
+struct Running(Semaphore);
+
+impl Wake for Running {
+    fn wake(self: Arc<Self>) {
+        self.0.release(1);
+    }
 }
 
 struct State<T> {
@@ -51,25 +58,47 @@ struct State<T> {
 }
 
 impl<T> Slot<T> {
-    pub(super) fn id(&self) -> NonZero<TaskId> {
-        NonZero::new(ptr::from_ref(self).addr()).expect("a reference is not null")
-    }
-
     pub(super) fn fill(&self, result: Result<T, Option<ContextError>>) {
-        let mut state = self.state.lock();
+        let mut state = self.0.lock();
         state.result = result;
-        if let (Some(group), Some(joiner)) = (state.group.take(), state.joiner) {
+        state.unblock_joiner();
+    }
+}
+
+impl<T> State<T> {
+    fn unblock_joiner(&mut self) {
+        if let (Some(group), Some(joiner)) = (self.group.take(), self.joiner) {
             group.parts().0.unblock(joiner);
         }
-        drop(state);
-        self.pending.release(1);
+    }
+}
+
+impl<T> TaskHandle<T> {
+    /// The handle, the slot for its task to fill, and the waker to wake when that task has ended.
+    pub(super) fn new(origin: Origin, group: Arc<dyn AnyGroup>) -> (Self, Arc<Slot<T>>, Waker) {
+        let slot = Arc::new(Slot(Mutex::new(State {
+            result: Err(None),
+            group: Some(group),
+            joiner: None,
+        })));
+        let running = Arc::new(Running(Semaphore::new(None)));
+        running.0.try_acquire(1).expect("a new semaphore has room");
+        (Self { slot: slot.clone(), running: running.clone(), origin }, slot, running.into())
     }
 
     #[track_caller]
     fn wait(&self) {
-        let mut state = self.state.lock();
-        let Some(group) = state.group.clone() else { return };
-        let ((semaphore, scheduler), id) = (group.parts(), self.id().get());
+        let (running, id) = (&self.running.0, task::id_of(&self.running.clone().into()));
+        let sleep = || {
+            running.spin_for_idle();
+            block::on(running.idle(false));
+        };
+        let mut state = self.slot.0.lock();
+        let Some(group) = state.group.clone() else {
+            drop(state);
+            return sleep();
+        };
+        let (semaphore, scheduler) = group.parts();
         let joiner = scheduler.own_task();
         state.joiner = joiner.filter(|&joiner| joiner != id && semaphore.block(joiner));
         let counted = state.joiner == joiner;
@@ -77,23 +106,13 @@ impl<T> Slot<T> {
         assert!(joiner != Some(id), "errgroup: deadlock: a task cannot join itself");
         assert!(counted, "{DEADLOCK}");
         scheduler.help(Some(id));
-        self.pending.spin_for_idle();
-        scheduler.waiting(Some(id), || block::on(self.pending.idle(false)));
-    }
-}
-
-impl<T> TaskHandle<T> {
-    pub(super) fn new(origin: Origin, group: Arc<dyn AnyGroup>) -> (Self, Arc<Slot<T>>) {
-        let state = Mutex::new(State { result: Err(None), group: Some(group), joiner: None });
-        let slot = Arc::new(Slot { pending: Semaphore::new(None), state });
-        slot.pending.try_acquire(1).expect("a new semaphore has room");
-        (Self { slot: slot.clone(), origin }, slot)
+        scheduler.waiting(Some(id), sleep);
     }
 
-    /// Waits for the task, and returns its value.
+    /// Waits until the task has ended and freed its slot, and returns its value.
     ///
     /// If the task failed, its error or panic has gone to the scope by then, so it comes before
-    /// any error that the caller goes on to return. The task may keep its slot a moment longer.
+    /// any error that the caller goes on to return.
     ///
     /// # Panics
     ///
@@ -114,8 +133,11 @@ impl<T> TaskHandle<T> {
     /// ```
     #[track_caller]
     pub fn join(self) -> Result<T, TaskFailed> {
-        self.slot.wait();
-        let result = mem::replace(&mut self.slot.state.lock().result, Err(None));
+        self.wait();
+        let mut state = self.slot.0.lock();
+        state.unblock_joiner(); // A task that got no thread has not filled the slot.
+        let result = mem::replace(&mut state.result, Err(None));
+        drop(state);
         result.map_err(|cancellation| TaskFailed::new(self.origin, cancellation))
     }
 }

@@ -27,7 +27,7 @@ use crate::seam::{
 ///
 /// # Panics
 ///
-/// Resumes the first panic of the body or a task, which outranks any error.
+/// Resumes the first panic of the body or a task, even if another returned an error.
 ///
 /// # Examples
 ///
@@ -231,7 +231,8 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
         self.start(Admission::Try, Origin::here(self.name.clone()), task)
     }
 
-    /// As [`Group::go_until`](crate::Group::go_until).
+    /// As [`Group::go_until`](crate::Group::go_until): a refused task is handed back, and is no error
+    /// of the scope. Most loops want [`go_checked`](Self::go_checked) instead.
     ///
     /// # Panics
     ///
@@ -240,12 +241,12 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     /// # Examples
     ///
     /// ```
+    /// let impatient = errgroup::Context::background().with_timeout(std::time::Duration::ZERO);
     /// let result = errgroup::scope(&errgroup::Context::background(), |s| {
-    ///     s.set_limit(4);
-    ///     while s.go_until(s.context(), |_| Err("boom")).is_ok() {}
-    ///     Ok(())
+    ///     // If no slot is to be had in time, run the task here.
+    ///     s.go_until(&impatient, |_| Err("ran")).or_else(|late| late.into_task()(s.context()))
     /// });
-    /// assert_eq!(result, Err("boom"));
+    /// assert_eq!(result, Err("ran"));
     /// ```
     #[track_caller]
     pub fn go_until<F>(&self, ctx: &Context, task: F) -> Result<(), Refused<F>>
@@ -278,23 +279,23 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
         F: FnOnce(&Context) -> Result<T, E> + Send + 'scope,
     {
         let (origin, outcome) = (Origin::here(self.name.clone()), &self.shared.outcome);
-        let (handle, slot) = TaskHandle::new(origin.clone(), self.shared.clone());
-        let (id, place, classifier) = (slot.id(), origin.clone(), self.classifier);
+        let (handle, slot, ended) = TaskHandle::new(origin.clone(), self.shared.clone());
+        let (place, classifier) = (origin.clone(), self.classifier);
         let body = self.erase(move |ctx| {
             let mut result = Err(None);
-            let ended = unwind::catch(|| {
+            let returned = unwind::catch(|| {
                 let returned = task(ctx).map(|value| result = Ok(value));
-                if returned.as_ref().is_err_and(|error| classifier.is_cancellation(error, ctx)) {
-                    result = Err(ctx.check().err());
-                }
-                returned
+                returned.inspect_err(|error| {
+                    if classifier.is_cancellation(error, ctx) {
+                        result = Err(ctx.check().err());
+                    }
+                })
             });
-            // Report first, so that an error which the joiner returns cannot overtake this one.
-            outcome.report(ended, &origin);
+            outcome.report(returned, &origin);
             slot.fill(result);
             Ok(())
         });
-        self.shared.go_blocking(place, Some(id), body);
+        self.shared.go_blocking(place, Some(ended), body);
         handle
     }
 

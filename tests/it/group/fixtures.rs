@@ -46,7 +46,7 @@ pub fn settle<E: Send + 'static>(group: &Group<E>) {
     assert!(group.wait_timeout(DAY));
 }
 
-/// Runs `spawn` on a new thread, and returns once it has joined the line.
+/// Runs `spawn` on a new thread, and returns once it has begun to wait for a slot.
 pub fn queue<E: Send + 'static, F>(
     group: &Group<E>,
     spawn: impl FnOnce(Spawner<E>) -> Result<(), errgroup::Refused<F>> + Send + 'static,

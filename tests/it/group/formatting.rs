@@ -10,7 +10,7 @@ use crate::support::{Latch, watched};
 
 /// Checks: RUN-6, LIM-6.
 #[test]
-fn a_group_shows_its_tasks_and_its_line() {
+fn a_group_shows_its_tasks_and_its_waiters() {
     watched(|| {
         let group = limited(2);
         assert_eq!(format!("{group:?}"), "Group { active: 0, waiting: 0, .. }");

@@ -1,4 +1,4 @@
-//! The limit, the line of blocked spawners, and the misuse of both.
+//! The limit, the order of blocked spawners, and the misuse of both.
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Barrier, mpsc};
@@ -89,7 +89,7 @@ fn try_go_admits_exactly_when_a_slot_is_free() {
 fn blocked_spawners_go_in_order_and_try_go_does_not_overtake() {
     watched(|| {
         let group = limited(1);
-        let (holder, (sender, order)) = (hold(&group, Ok(())), mpsc::channel());
+        let (held, (sender, order)) = (hold(&group, Ok(())), mpsc::channel());
         let task = |number| {
             let sender = sender.clone();
             move || sender.send(number).map_err(|_| "closed")
@@ -101,7 +101,7 @@ fn blocked_spawners_go_in_order_and_try_go_does_not_overtake() {
                 _ => spawner.go_until(&Context::background(), task),
             })
         });
-        holder.open();
+        held.open();
         until(|| group.try_go(task(6)).is_ok());
         assert_eq!(line.map(|spawn| spawn.join().unwrap()), [Ok(()); 6]);
         assert_eq!(group.wait(), Ok(()));
@@ -123,11 +123,11 @@ fn go_until_refuses_under_a_done_context_even_with_a_slot_free() {
 
 /// Checks: LIM-5, LIM-4.
 #[test]
-fn go_until_leaves_the_line_from_any_place_and_the_rest_go_on() {
+fn go_until_gives_up_at_any_position_and_the_rest_go_on() {
     watched(|| {
         for leaver in 0..3 {
             let group = limited(1);
-            let holder = hold(&group, Ok(()));
+            let held = hold(&group, Ok(()));
             let mut line = Vec::from([(); 3].map(|()| {
                 let (ctx, canceller) = Context::background().with_cancel();
                 (canceller, queue(&group, move |spawner| spawner.go_until(&ctx, || Ok(()))))
@@ -136,7 +136,7 @@ fn go_until_leaves_the_line_from_any_place_and_the_rest_go_on() {
             canceller.cancel();
             assert_eq!(spawn.join().unwrap(), Err(CANCELED));
             assert_eq!((group.active(), waiting(&group)), (1, 2));
-            holder.open();
+            held.open();
             line.into_iter().for_each(|(_, spawn)| spawn.join().unwrap().unwrap());
             settle(&group);
             assert_eq!(capacity(&group), 1);
@@ -164,16 +164,16 @@ fn go_until_passes_on_the_slot_of_the_task_whose_error_cancelled_it() {
         for round in 0..200 {
             let (group, ctx) = with_context();
             group.set_limit(1);
-            // The slot comes free while the spawn is in line, or while it spins.
-            let holder = hold(&group, Err("boom"));
+            // The slot comes free while the spawn is waiting, or while it spins.
+            let held = hold(&group, Err("boom"));
             if round % 10 == 0 {
                 let stopped = queue(&group, move |spawner| spawner.go_until(&ctx, || panic!()));
                 let behind = queue(&group, |spawner| spawner.go(|| Ok(())));
-                holder.open();
+                held.open();
                 assert_eq!(stopped.join().unwrap(), Err(CANCELED));
                 assert_eq!(behind.join().unwrap(), Ok(()));
             } else {
-                holder.open();
+                held.open();
                 assert_eq!(group.go_until(&ctx, || panic!()).unwrap_err().reason(), CANCELED);
             }
             assert_eq!(group.wait(), Err("boom"));
@@ -279,7 +279,7 @@ fn go_from_the_task_that_holds_the_only_slot_panics() {
 
 /// Checks: LIM-10.
 #[test]
-fn only_the_last_of_the_holders_to_block_panics() {
+fn only_the_last_of_the_tasks_to_block_panics() {
     watched(|| {
         let (group, ctx) = with_context();
         group.set_limit(3);
@@ -301,7 +301,7 @@ fn only_the_last_of_the_holders_to_block_panics() {
 fn go_from_a_task_blocks_while_another_can_still_end() {
     watched(|| {
         let group = limited(2);
-        // A holder that has left the line must not be counted in the next round.
+        // A task that has been admitted must not be counted in the next round.
         for _ in 0..3 {
             let other = hold(&group, Ok(()));
             nest(&group).open();
@@ -321,7 +321,7 @@ fn go_from_a_task_blocks_while_another_can_still_end() {
 fn a_task_may_block_on_another_group_or_until_a_deadline() {
     watched(|| {
         let (outer, inner) = (limited(1), limited(1));
-        let holder = hold(&inner, Ok(()));
+        let held = hold(&inner, Ok(()));
         let (own, other) = (outer.spawner(), inner.spawner());
         outer.go(move || {
             let refused = own.go_until(&Context::background().with_timeout(MOMENT), || Ok(()));
@@ -329,7 +329,7 @@ fn a_task_may_block_on_another_group_or_until_a_deadline() {
             other.go(|| Err("inner")).map_err(|_| "refused")
         });
         until(|| waiting(&inner) == 1 || outer.active() == 0);
-        holder.open();
+        held.open();
         assert_eq!((outer.wait(), inner.wait()), (Ok(()), Err("inner")));
     });
 }

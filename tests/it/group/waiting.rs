@@ -40,14 +40,14 @@ fn wait_joins_tasks_started_by_tasks() {
 fn the_group_stays_open_and_live_while_wait_blocks() {
     watched(|| {
         let (group, ctx) = with_context();
-        let (holder, spawner) = (hold(&group, Ok(())), group.spawner());
+        let (held, spawner) = (hold(&group, Ok(())), group.spawner());
         let waiter = thread::spawn(|| group.wait());
         assert_blocked(&waiter);
         assert!(!ctx.is_done());
         spawner.go(|| Err("during the wait")).unwrap();
         ctx.wait();
         assert_blocked(&waiter);
-        holder.open();
+        held.open();
         assert_eq!(waiter.join().unwrap(), Err("during the wait"));
         assert!(is_closed(&spawner));
     });
@@ -79,7 +79,7 @@ fn a_spawn_that_races_with_wait_is_joined_or_refused() {
 
 /// Checks: WAIT-3, WAIT-7, WAIT-8.
 #[test]
-fn closing_refuses_those_in_line_and_all_who_come_later() {
+fn closing_refuses_the_waiters_and_all_who_come_later() {
     watched(|| {
         let ends: [fn(Group<Text>); 3] = [|group| group.wait().unwrap(), drop, Group::detach];
         for end in ends {
@@ -121,13 +121,13 @@ fn several_threads_wait_cloned_again_and_again() {
     watched(|| {
         let group = Arc::new(Group::new());
         for (result, expected) in [(Ok(()), Ok(())), (Err(1), Err(1)), (Err(2), Err(1))] {
-            let holder = hold(&group, result);
+            let held = hold(&group, result);
             let waiters = [(); 4].map(|()| {
                 let group = group.clone();
                 thread::spawn(move || group.wait_cloned())
             });
             assert_blocked(&waiters[0]);
-            holder.open();
+            held.open();
             assert_eq!(waiters.map(|waiter| waiter.join().unwrap()), [expected; 4]);
         }
     });
@@ -139,10 +139,10 @@ fn wait_timeout_lasts_its_time_and_changes_nothing() {
     watched(|| {
         let (group, ctx) = with_context();
         assert!(group.wait_timeout(Duration::ZERO));
-        let (holder, start) = (hold(&group, Ok(())), Instant::now());
+        let (held, start) = (hold(&group, Ok(())), Instant::now());
         assert!(!group.wait_timeout(Duration::ZERO) && !group.wait_timeout(MOMENT));
         assert!(start.elapsed() >= MOMENT);
-        Context::background().with_timeout(MOMENT).after(move || holder.open());
+        Context::background().with_timeout(MOMENT).after(move || held.open());
         assert!(group.wait_timeout(Duration::MAX) && !ctx.is_done());
 
         group.go(|| Err("boom"));
@@ -158,12 +158,12 @@ fn a_drop_cancels_then_joins_and_discards_the_error() {
     watched(|| {
         let (group, ctx) = with_context();
         let (spawner, error) = (group.spawner(), Arc::new("discarded"));
-        let holder = hold(&group, Err(error.clone()));
+        let held = hold(&group, Err(error.clone()));
         let dropper = thread::spawn(|| drop(group));
         assert_eq!(ctx.wait(), ContextError::Canceled);
         assert_blocked(&dropper);
         spawner.go(|| Ok(())).unwrap();
-        holder.open();
+        held.open();
         dropper.join().unwrap();
         assert_eq!(Arc::strong_count(&error), 1);
         assert_eq!(spawner.go(|| Ok(())).unwrap_err().reason(), Reason::Closed);
@@ -178,14 +178,14 @@ fn detach_returns_at_once_and_the_tasks_run_on() {
         group.set_limit(1);
         let (spawner, dropped) = (group.spawner(), Latch::default());
         let signal = dropped.clone();
-        let holder = hold(&group, Err(on_drop(move || signal.open())));
+        let held = hold(&group, Err(on_drop(move || signal.open())));
         let blocked = queue(&group, |spawner| spawner.go(|| Ok(())));
         group.detach();
         assert_eq!(cause(&ctx), "context canceled");
         assert_eq!(blocked.join().unwrap(), Err(Reason::Closed));
         assert_eq!(spawner.go(|| Ok(())).unwrap_err().reason(), Reason::Closed);
         drop(spawner);
-        holder.open();
+        held.open();
         dropped.wait();
     });
 }
