@@ -4,7 +4,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use errgroup::{Builder, Context, ContextError, for_each, map};
+use errgroup::{Builder, Context, ContextError, Executor, for_each, map, model};
 use loom::sync::mpsc;
 use loom::thread;
 
@@ -102,5 +102,17 @@ fn map_all_keeps_the_value_beside_the_error() {
         let f = |ctx: &Context, n| if n == 0 { Err("boom".to_owned()) } else { Ok(ctx.is_done()) };
         let results = Builder::new().limit(2).map_all(&Context::background(), 0..2, f);
         assert_eq!(results, (vec![(1, false)], vec![(0, "boom".into())]));
+    });
+}
+
+/// Checks: MAP-10.
+#[test]
+fn the_first_worker_finishes_the_items_if_a_second_is_refused() {
+    exhaustive(|| {
+        model::with_clock(|| {
+            model::allow_threads(1);
+            let builder = Builder::<String>::new().executor(Executor::ThreadPerTask).limit(2);
+            assert_eq!(builder.map(&Context::background(), 0..3, |_, n| Ok(n)), Ok(vec![0, 1, 2]));
+        });
     });
 }
