@@ -172,11 +172,12 @@ impl<T: Send, E: Send + 'static> Shared<T, E> {
     /// Blocks until the next alternative may start.
     fn wait_for_turn(&self, ctx: &Context) -> Result<(), ContextError> {
         loop {
-            ctx.check()?;
             let now = sync::now();
             let state = self.state.lock();
             let (start, running) = (state.race.next_start(now), state.race.running());
             drop(state);
+            // Second, so that a failure which the context's end caused starts nothing.
+            ctx.check()?;
             let one_ends = future::poll_fn(|cx| {
                 let mut state = self.state.lock();
                 state.starter = Some(cx.waker().clone());

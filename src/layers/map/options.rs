@@ -37,7 +37,7 @@ impl<E> Builder<E> {
     /// use errgroup::{Builder, Context};
     /// use std::ops::ControlFlow;
     ///
-    /// let render = |_: &Context, shade| Ok(vec![shade; 1 << 20]);
+    /// let render = |_: &Context, shade| anyhow::Ok(vec![shade; 1 << 20]);
     /// let mut bytes = 0;
     /// // At most 8 of these frames are in memory at once.
     /// Builder::new().limit(4).window(8).stream(&Context::background(), 0..20_u8, render, |frame| {
@@ -45,7 +45,7 @@ impl<E> Builder<E> {
     ///     Ok(ControlFlow::Continue(()))
     /// })?;
     /// assert_eq!(bytes, 20 << 20);
-    /// # Ok::<(), std::io::Error>(())
+    /// # anyhow::Ok(())
     /// ```
     pub fn window(mut self, items: usize) -> Self {
         self.map.window = Some(items);
@@ -62,12 +62,12 @@ impl<E> Builder<E> {
     /// use errgroup::{Builder, Context};
     /// use std::{ops::ControlFlow, time::Duration};
     ///
-    /// let nap = |ctx: &Context, seconds| Ok(ctx.sleep(Duration::from_secs(seconds)).map(|()| seconds)?);
+    /// let nap = |ctx: &Context, seconds| anyhow::Ok(ctx.sleep(Duration::from_secs(seconds)).map(|()| seconds)?);
     /// Builder::new().unordered().stream(&Context::background(), [3600, 0], nap, |seconds| {
     ///     assert_eq!(seconds, 0);
     ///     Ok(ControlFlow::Break(()))
     /// })?;
-    /// # Ok::<(), std::io::Error>(())
+    /// # anyhow::Ok(())
     /// ```
     pub fn unordered(mut self) -> Self {
         self.map.unordered = true;

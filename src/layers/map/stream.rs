@@ -53,7 +53,7 @@ use crate::seam::{Canceller, Context, ContextError, Failure, Origin, Outcome, sy
 /// use std::ops::ControlFlow;
 ///
 /// let mut out = io::stdout().lock();
-/// stream(&Context::background(), 4, 1_u64.., |_, n| Ok(n * n), |square| {
+/// stream(&Context::background(), 4, 1_u64.., |_, n| io::Result::Ok(n * n), |square| {
 ///     writeln!(out, "{square}")?;
 ///     Ok(if square < 100 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
 /// })?;
