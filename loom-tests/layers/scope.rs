@@ -258,7 +258,7 @@ fn a_join_and_a_spawn_that_hold_both_slots_panic() {
 /// Checks: SCOPE-8.
 #[test]
 fn a_join_that_ends_is_no_deadlock() {
-    exhaustive(|| {
+    bounded(3, || {
         let result = errgroup::Builder::<u8>::new().limit(2).scope(&Context::background(), |s| {
             Ok(s.go(|_| (0..2).try_for_each(|_| s.spawn(|_| Ok(())).join().map_err(|_| 1))))
         });

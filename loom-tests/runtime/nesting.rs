@@ -144,14 +144,13 @@ fn a_backlog_keeps_the_worker_for_one_turn() {
 fn a_deferred_group_gets_a_core_that_is_free() {
     bounded(1, || {
         model::with_pool(|| {
+            model::set_cores(2);
             quiet().max_threads(3).install();
-            let ((group, ctx), ran) =
-                (Group::with_context(&errgroup::Context::background()), Tally::default());
-            let (waiting, await_waiting) = latch();
-            group.go(move || nested(move || Ok(_ = (waiting(), ctx.wait()))));
+            let (group, (waiting, await_waiting), (release, hold)) =
+                (Group::new(), latch(), latch());
+            group.go(move || nested(move || Ok((waiting(), hold()).1)));
             await_waiting();
-            group.go(with!(ran => move || Err((ran.bump(), 1).1)));
-            pass_time_until(&ran);
+            group.go(move || Err((release(), 1).1));
             assert_eq!(group.wait(), Err(1));
         });
     });

@@ -1,9 +1,10 @@
 //! The shim on std.
 
+use std::cell::Cell;
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, OnceLock, PoisonError, TryLockError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::spin::pause;
 
@@ -180,12 +181,19 @@ impl Process {
     }
 
     pub(crate) fn is_other(&self) -> bool {
-        self.0.get().is_some_and(|id| *id != process_id())
+        self.0.get().is_some_and(|id| *id != std::process::id())
     }
 }
 
+/// Asking the OS is a system call, which costs more than a task. So a thread reuses an answer that
+/// is younger than a `fork` takes. Were that ever wrong, the group's wait would panic, not hang.
 pub(crate) fn process_id() -> u32 {
-    std::process::id()
+    thread_local!(static LAST: Cell<Option<(Instant, u32)>> = const { Cell::new(None) });
+    let now = now();
+    let recent = LAST.get().filter(|(asked, _)| now - *asked < Duration::from_micros(10));
+    let (asked, id) = recent.unwrap_or_else(|| (now, std::process::id()));
+    LAST.set(Some((asked, id)));
+    id
 }
 
 pub(crate) fn thread_id() -> ThreadId {
