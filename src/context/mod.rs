@@ -21,7 +21,6 @@ pub use self::cause::Cause;
 pub(crate) use self::deadline::Clock;
 pub use self::done::Done;
 pub use self::error::ContextError;
-pub(crate) use self::node::Trigger;
 use self::node::{Node, Sources, Watcher};
 use self::values::Values;
 use crate::runtime::block;

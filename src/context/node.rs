@@ -30,7 +30,6 @@ use std::sync::{Arc, Weak};
 use std::task::{Wake, Waker};
 use std::time::Instant;
 
-pub(crate) use self::external::Trigger;
 use super::{Cause, ContextError};
 use crate::runtime;
 use crate::runtime::timer::Alarm;
