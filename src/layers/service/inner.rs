@@ -27,7 +27,7 @@ use std::sync::Arc;
 
 use super::error::Fault;
 use super::membership::Membership;
-use super::runtime::Runtime;
+use super::runtime::{Mode, Runtime};
 use super::state::{Id, Stage, State};
 use crate::layers::inherited::Snapshot;
 use crate::layers::policy::{Panicked, cancellation::Classifier};
@@ -172,10 +172,13 @@ impl Inner {
         self.advance(state);
     }
 
-    /// Cancels the tasks, and starts the first stage if this is the first close.
-    pub(super) fn begin_close(self: &Arc<Self>) {
+    /// Cancels the tasks, and starts the first stage if this is the first close. Says whether the
+    /// close may abandon anything.
+    pub(super) fn begin_close(self: &Arc<Self>, mode: Mode) -> bool {
         self.canceller.cancel();
         let mut state = self.state.lock();
+        state.uses_async |= mode != Mode::Blocking;
+        let may_abandon = state.uses_async || state.stop_timeout.is_some();
         if !mem::replace(&mut state.closing, true) {
             let timeout = state.stop_timeout.filter(|_| state.awaited > 0);
             self.advance(state);
@@ -183,6 +186,7 @@ impl Inner {
                 self.limit_stage(0, timeout);
             }
         }
+        may_abandon
     }
 
     /// Restores invariant 2, unlocks, and wakes the waiters if one of them may be satisfied.
