@@ -5,7 +5,6 @@
 
 use std::fmt::Display;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::future::Tracked;

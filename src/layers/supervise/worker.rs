@@ -100,10 +100,7 @@ impl<E: Display + Send + Sync + 'static> Worker<E> {
             let slept = match self.run {
                 Run::Blocking(_) => clock.sleep(ctx, delay),
                 #[cfg(feature = "tokio")]
-                Run::Async(_) => {
-                    ctx.with_timeout(delay).done().await;
-                    ctx.check()
-                }
+                Run::Async(_) => ctx.sleep_async(delay).await,
             };
             if slept.is_err() {
                 break;

@@ -263,6 +263,12 @@ fn a_runtimes_shutdown_is_silent_and_a_later_close_reports_the_loss() {
         assert!(lost[0].starts_with("task 'server'") && lost[1].starts_with("task 'flush'"));
         assert!(lost.iter().all(|line| line.ends_with("by its runtime before it finished")));
 
+        let runtime = one_thread();
+        let many = |s: &Tasks<_>| (0..10_000).for_each(|_| s.on_close_async(HOUR, |_| pending()));
+        let service = runtime.block_on(async { started(many) });
+        drop(runtime);
+        assert_eq!(service.close().unwrap_err().failures().count(), 10_000);
+
         for _ in 0..100 {
             let runtime = Builder::new_multi_thread().worker_threads(4).build().unwrap();
             let busy = Latch::default();
@@ -320,8 +326,7 @@ fn large_futures_fit_on_an_ordinary_stack() {
         s.go_async(large);
         s.on_close_async(HOUR, large);
         s.go_async(|ctx| supervisor.worker_async("w", Restart::Never, large).run_async(&ctx));
-        let tracked = (|| s.track(large(root.clone())))();
-        tracked.await.unwrap().unwrap();
+        s.track(large(root.clone())).await.unwrap().unwrap();
         service.close_async().await.unwrap();
     });
 }

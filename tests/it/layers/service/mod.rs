@@ -1,5 +1,7 @@
 //! Services, their stack, and the `service` example.
 
+#[cfg(feature = "tokio")]
+mod asynchronous;
 mod errors;
 #[cfg(unix)]
 mod example;

@@ -186,3 +186,21 @@ fn a_task_of_a_group_that_left_the_service_is_not_its_own() {
         receiver.recv().unwrap().wait().unwrap();
     });
 }
+
+/// Checks: SVC-8, SVC-19.
+#[test]
+fn a_close_runs_no_task_on_its_own_thread_even_where_waiters_help() {
+    isolated(|| {
+        PoolConfig::new().executor(errgroup::Executor::Helping).install();
+        let closer = thread::current().id();
+        let elsewhere = move |_: &Context| {
+            assert_ne!(thread::current().id(), closer);
+            Ok(())
+        };
+        let service = started(|s| {
+            (0..100).for_each(|_| s.go(elsewhere));
+            s.on_close(HOUR, elsewhere);
+        });
+        service.close().unwrap();
+    });
+}
