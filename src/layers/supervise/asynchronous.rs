@@ -81,7 +81,7 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
             let mut guard = DetachOnDrop(Some(Running::start(self, &parent, Real)));
             let running = guard.0.as_mut().expect("set above");
             running.join_async().await;
-            if let Some(cause) = running.group.shared.outcome.lent() {
+            if let Some(cause) = running.group.shared.outcome.error_cause() {
                 future::poll_fn(|cx| cause.poll_close(cx.waker())).await;
             }
             guard.0.take().expect("set above").finish()

@@ -122,7 +122,7 @@ impl<E: Display + Send + Sync + 'static> Worker<E> {
                 // The first error stays in its cause until every worker, this one too, has ended.
                 match outcome.record(error, true, &self.origin, ()) {
                     Some(later) => notify(&later),
-                    None => _ = outcome.lent().and_then(|cause| cause.inspect(notify)),
+                    None => _ = outcome.error_cause().and_then(|cause| cause.inspect(notify)),
                 }
             }
             Exit::Panicked(panicked) => {
