@@ -1,5 +1,6 @@
-//! This crate's async group, on the runtime that the tokio peers use.
+//! This crate's async group and map, on the runtime that the tokio peers use.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -14,6 +15,7 @@ const CASES: &[Case] = &[
     ("spawn", |n| RUNTIME.block_on(batch(n, None, || async { empty() }))),
     ("limit8", |n| RUNTIME.block_on(batch(n, Some(8), || async { empty() }))),
     ("fanout4", |n| RUNTIME.block_on(fanout4(n))),
+    ("map8", |n| RUNTIME.block_on(map8(n))),
     ("sleep1000", |n| RUNTIME.block_on(batch(n, None, async_sleep_10ms))),
     ("cancel100", |n| RUNTIME.block_on(cancel(n))),
     ("waiting", |n| RUNTIME.block_on(waiting(n))),
@@ -39,6 +41,12 @@ async fn fanout4(groups: usize) {
         }
         group.wait().await.unwrap();
     }
+}
+
+async fn map8(items: usize) {
+    let task = |_, item| async move { empty().map(|()| item).map_err(io::Error::other) };
+    let mapped = errgroup::map_async(&Context::background(), 8, 0..items, task).await;
+    assert_in_order(mapped.unwrap(), items);
 }
 
 async fn cancel(waiters: usize) {

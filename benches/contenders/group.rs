@@ -58,15 +58,6 @@ fn bystander(backlog: usize) {
     group.wait().unwrap();
 }
 
-// Until `Group::go_queued` lands; the inherent method then takes precedence.
-#[allow(dead_code)]
-trait Pending {
-    fn go_queued(&self, _: fn() -> Outcome) {
-        unimplemented!("go_queued")
-    }
-}
-impl Pending for Group<&'static str> {}
-
 fn cpu_limit_queued(tasks: usize) {
     let group = Group::<&str>::new();
     group.set_limit(*CORES);
