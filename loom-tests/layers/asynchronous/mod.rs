@@ -1,5 +1,8 @@
 //! The async group's futures. Each task gets a loom thread in place of a runtime.
 
+mod results;
+mod stopping;
+
 use std::future;
 use std::pin::{Pin, pin};
 use std::task::{self, Poll, Waker};

@@ -1,12 +1,19 @@
 //! The async group on real runtimes.
 
+mod budget;
+mod clock;
 mod contexts;
 mod drops;
 mod failures;
+mod handles;
+mod maps;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod memory;
 mod reference;
+mod shutdown;
 mod spawns;
+mod stack;
+mod variants;
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -96,4 +103,28 @@ fn park<F: Future>(future: Pin<&mut F>) -> Arc<Wakes> {
     let wakes = Arc::<Wakes>::default();
     assert!(wakes.poll(future).is_pending());
     wakes
+}
+
+/// Runs `test` under a paused clock, with a context that follows that clock.
+fn paused(test: impl AsyncFnOnce(Context) + Send + 'static) {
+    watched(move || {
+        let mut runtime = runtime::Builder::new_current_thread();
+        let runtime = runtime.enable_time().start_paused(true).build().unwrap();
+        runtime.block_on(async { test(Context::background().with_tokio_clock()).await });
+    });
+}
+
+/// A group whose error type can hold a context's error.
+fn with_strings(parent: &Context) -> (AsyncGroup<String>, Context) {
+    AsyncGroup::with_context(parent)
+}
+
+/// As `holding`, for any result.
+async fn stuck<T, R>(capture: T) -> R {
+    let _capture = capture;
+    std::future::pending().await
+}
+
+fn seconds(count: u64) -> std::time::Duration {
+    std::time::Duration::from_secs(count)
 }

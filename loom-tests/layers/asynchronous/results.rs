@@ -1,0 +1,126 @@
+//! Handles, maps, the queue and the filter's turn.
+
+use std::future;
+use std::pin::pin;
+
+use errgroup::{AsyncGroup, Builder, Context, map_async};
+
+use super::{Tasks, add, block_on, full, poll, with_a_new_waker};
+use crate::support::{Plain, bounded, exhaustive};
+
+/// Checks: ASYNC-18.
+#[test]
+fn a_queued_task_takes_the_freed_slot_and_the_wait_covers_it() {
+    bounded(4, || {
+        let (group, data) = full();
+        group.go_queued(add(&data));
+        assert_eq!((block_on(group.wait()), data.get()), (Ok(()), 2));
+    });
+}
+
+/// Checks: ASYNC-20, ASYNC-3.
+#[test]
+fn a_join_wakes_its_latest_waker_and_sees_what_the_task_did() {
+    exhaustive(|| {
+        let (group, data) = (Tasks::new(), Plain::default());
+        let task = add(&data);
+        let handle = block_on(group.spawn(async { task.await.map(|()| 7) }));
+        assert_eq!((with_a_new_waker(handle.join()).unwrap(), data.get()), (7, 1));
+        block_on(group.wait()).unwrap();
+    });
+}
+
+/// Checks: ASYNC-20.
+#[test]
+fn a_join_fails_only_after_the_group_has_the_error() {
+    exhaustive(|| {
+        let (group, ctx) = Tasks::with_context(&Context::background());
+        let handle = block_on(group.spawn(async { Err::<(), _>(1) }));
+        assert!(block_on(handle.join()).is_err() && ctx.is_done());
+        assert_eq!(block_on(group.wait()), Err(1));
+    });
+}
+
+/// The parent joins its child, which spawns or not. Whichever of the two waits last must panic.
+///
+/// Checks: ASYNC-10.
+#[test]
+fn a_join_and_a_spawn_that_hold_both_slots_are_a_deadlock() {
+    for child_spawns in [false, true] {
+        bounded(2, move || {
+            let builder = Builder::new().catch_panics(|panic| panic.message().contains("deadlock"));
+            let group = builder.limit(2).async_group();
+            let (outer, inner) = (group.spawner(), group.spawner());
+            let child = async move {
+                if child_spawns {
+                    inner.go(async { Ok(()) }).await.unwrap();
+                }
+                Ok(())
+            };
+            let parent = async move {
+                _ = outer.spawn(child).await.unwrap().join().await;
+                Ok(())
+            };
+            group.try_go(parent).unwrap();
+            assert_eq!(block_on(group.wait()), if child_spawns { Err(true) } else { Ok(()) });
+        });
+    }
+}
+
+/// A task that was left counted as blocked would make the last `go` panic.
+///
+/// Checks: ASYNC-10, ASYNC-20.
+#[test]
+fn a_join_that_is_dropped_as_its_task_ends_leaves_nobody_blocked() {
+    bounded(2, || {
+        let group: Tasks = Builder::new().limit(2).async_group();
+        let (spawner, (release, tell)) = (group.spawner(), Context::background().with_cancel());
+        let parent = async move {
+            let handle = spawner.spawn(async { Ok(()) }).await.unwrap();
+            _ = poll(pin!(handle.join()));
+            let again = spawner.clone();
+            let sibling = async move {
+                _ = poll(pin!(again.go(async { Ok(()) })));
+                tell.cancel();
+                Ok(())
+            };
+            spawner.go_queued(sibling).unwrap();
+            release.done().await;
+            Ok(())
+        };
+        group.try_go(parent).unwrap();
+        assert_eq!(block_on(group.wait()), Ok(()));
+    });
+}
+
+/// Checks: ASYNC-25.
+#[test]
+fn failing_tasks_take_turns_in_the_filter_before_they_end() {
+    bounded(3, || {
+        let calls = Plain::default();
+        let seen = calls.clone();
+        let group: AsyncGroup<u8> = Builder::new().filter(move |_| (seen.add(1), None).1).async_group();
+        (1..=2).for_each(|error| group.try_go(async move { Err(error) }).unwrap());
+        assert_eq!((block_on(group.wait()), calls.get()), (Ok(()), 2));
+    });
+}
+
+/// Checks: ASYNC-27.
+#[test]
+fn a_map_receives_every_value_and_puts_them_in_order() {
+    bounded(2, || {
+        let double = async |_, n: u8| Ok::<_, String>(2 * n);
+        let values = with_a_new_waker(map_async(&Context::background(), 2, [1, 2], double));
+        assert_eq!(values, Ok(vec![2, 4]));
+    });
+}
+
+/// Checks: ASYNC-27.
+#[test]
+fn a_failure_in_a_map_stops_the_other_item_and_is_the_result() {
+    bounded(2, || {
+        let item = async |_, fails| if fails { Err::<(), _>("boom".to_owned()) } else { future::pending().await };
+        let values = block_on(map_async(&Context::background(), 2, [false, true], item));
+        assert_eq!(values.unwrap_err(), "boom");
+    });
+}

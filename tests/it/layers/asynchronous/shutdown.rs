@@ -1,0 +1,232 @@
+//! The bounded shutdown, nested groups, and the shutdown of the runtime.
+
+use std::future::pending;
+use std::pin::Pin;
+use std::sync::{Arc, mpsc};
+
+use anyhow::Context as _;
+use errgroup::{AsyncGroup, AsyncSpawner, Builder, Context, map_async};
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep};
+
+use super::{Outcome, RUNTIMES, Tasks, holding, multi_thread, on_both, paused, seconds, stuck};
+use super::{with_context, with_strings, yield_until};
+use crate::support::{Latch, isolated, panic_message, watched};
+
+/// Checks: ASYNC-21.
+#[test]
+fn a_shutdown_allows_the_grace_then_aborts_and_names_the_rest() {
+    paused(async |root| {
+        let (group, ctx) = Builder::<String>::new().limit(2).async_group_with_context(&root);
+        let (spawner, capture, start) = (group.spawner(), Arc::new(()), Instant::now());
+        let tidy = async move {
+            let reason = ctx.done().await;
+            sleep(seconds(4)).await;
+            Err(reason.into())
+        };
+        spawner.named("tidy").go_queued(tidy).unwrap();
+        for name in ["a", "b", "c"] {
+            spawner.named(name).go_queued(stuck(capture.clone())).unwrap();
+        }
+        let error = group.shutdown(seconds(5)).await.unwrap_err();
+        assert_eq!((start.elapsed(), Arc::strong_count(&capture)), (seconds(5), 1));
+        let mut names = Vec::from_iter(error.aborted().iter().map(|task| task.name().unwrap()));
+        names.sort();
+        assert_eq!(names, ["a", "b", "c"]);
+        assert_eq!(error.to_string().matches("did not stop in time").count(), 3);
+        assert_eq!(error.into_error(), None);
+    });
+}
+
+/// Checks: ASYNC-21.
+#[test]
+fn cancellations_leave_a_shutdown_clean_and_hide_no_failure() {
+    paused(async |root| {
+        for (parent_first, fails) in [(false, false), (false, true), (true, false), (true, true)] {
+            let (parent, canceller) = root.with_cancel();
+            let builder = if parent_first && fails { Builder::new().prefer_failures() } else { Builder::new() };
+            let (group, ctx) = builder.async_group_with_context(&parent);
+            group.go_cancellable(pending()).await;
+            let flush = async move {
+                let stopped = ctx.sleep_async(seconds(3600)).await.context("polling");
+                sleep(seconds(2)).await;
+                if fails { Err(anyhow::anyhow!("disk full").context("flushing")) } else { stopped }
+            };
+            group.go(flush).await;
+            if parent_first {
+                canceller.cancel();
+                sleep(seconds(1)).await;
+            }
+            let result = group.shutdown(seconds(60)).await.map_err(anyhow::Error::from);
+            let expected = fails.then_some("a task failed: flushing: disk full");
+            assert_eq!(result.err().map(|error| format!("{error:#}")).as_deref(), expected);
+        }
+    });
+}
+
+/// Checks: ASYNC-21, ASYNC-26.
+#[test]
+fn a_shutdown_reports_work_that_was_refused() {
+    on_both(async || {
+        let (group, ctx) = with_strings(&Context::background());
+        group.cancel();
+        assert!(!group.go_checked(&ctx, async { Ok(()) }).await);
+        let error = group.shutdown(seconds(60)).await.unwrap_err();
+        assert_eq!(error.into_error().unwrap(), "context canceled");
+    });
+}
+
+/// A task that owns a group of `width` tasks, `depth` levels deep, and never ends by itself.
+fn tree(depth: u32, width: u32, capture: Arc<()>) -> Pin<Box<dyn Future<Output = Outcome> + Send>> {
+    Box::pin(async move {
+        if depth == 0 {
+            return holding(capture).await;
+        }
+        let inner = Tasks::new();
+        (0..width).for_each(|_| inner.go_queued(tree(depth - 1, width, capture.clone())));
+        drop(capture);
+        inner.wait().await
+    })
+}
+
+/// Checks: ASYNC-21, ASYNC-22.
+#[test]
+fn no_inner_task_outlives_the_outer_wait_or_shutdown() {
+    on_both(async || {
+        for (depth, width, leaves) in [(1, 500, 500), (3, 4, 64), (2_000, 1, 1)] {
+            for by_abort in [false, true] {
+                let ((outer, ctx), capture) = (with_context(), Arc::new(()));
+                let (task, (tell, hear)) = (tree(depth, width, capture.clone()), oneshot::channel());
+                let abandon = async move {
+                    tell.send(()).unwrap();
+                    if by_abort { task.await } else { ctx.run(task).await.unwrap_or(Ok(())) }
+                };
+                outer.go(abandon).await;
+                hear.await.unwrap();
+                for _ in 0..depth {
+                    tokio::task::yield_now().await;
+                }
+                yield_until(|| Arc::strong_count(&capture) > leaves).await;
+                if by_abort {
+                    assert_eq!(outer.shutdown(seconds(0)).await.unwrap_err().aborted().len(), 1);
+                } else {
+                    outer.cancel();
+                    assert_eq!(outer.wait().await, Ok(()));
+                }
+                assert_eq!(Arc::strong_count(&capture), 1);
+            }
+        }
+    });
+}
+
+/// Checks: ASYNC-24.
+#[test]
+fn a_retry_that_the_runtime_drops_is_reported_without_a_deadlock() {
+    watched(|| {
+        for (runtime, in_filter) in RUNTIMES.into_iter().flat_map(|make| [(make(), true), (make(), false)]) {
+            let slot = Arc::new(std::sync::OnceLock::<AsyncSpawner<String>>::new());
+            let retry = |enabled: bool| {
+                let slot = Arc::downgrade(&slot);
+                move || enabled && slot.upgrade().unwrap().get().unwrap().try_go(pending()).is_ok()
+            };
+            let (from_filter, from_convert) = (retry(in_filter), retry(!in_filter));
+            let group = Builder::new()
+                .catch_panics(move |panic| (from_convert(), panic.message().to_owned()).1)
+                .filter(move |error| (!from_filter()).then_some(error))
+                .async_group();
+            slot.set(group.spawner()).unwrap();
+            runtime.block_on(group.go(pending()));
+            drop(runtime);
+            let wait = || Context::background().block_on(group.wait()).unwrap().unwrap_err();
+            let message = if in_filter { wait() } else { panic_message(wait) };
+            assert_eq!(message, "dropped by its runtime before it finished");
+        }
+    });
+}
+
+/// Checks: ASYNC-23.
+#[test]
+fn the_shutdown_of_a_busy_runtime_is_silent() {
+    let output = isolated(|| {
+        for round in 0..300 {
+            let mut runtime = tokio::runtime::Builder::new_multi_thread();
+            let (runtime, (tell, hear)) = (runtime.worker_threads(4).build().unwrap(), mpsc::channel());
+            runtime.spawn(async move {
+                loop {
+                    let group = AsyncGroup::<String>::new();
+                    for _ in 0..4 {
+                        group.spawner().named("worker").go(async { Ok(()) }).await.unwrap();
+                    }
+                    match round % 3 {
+                        0 => group.spawn(async { Ok(()) }).await.join().await.unwrap(),
+                        1 => {
+                            let one = async |_, n| Ok::<u8, String>(n);
+                            map_async(&Context::background(), 2, 0..4, one).await.unwrap();
+                        }
+                        _ => {}
+                    }
+                    group.wait().await.unwrap();
+                    _ = tell.send(());
+                }
+            });
+            hear.recv().unwrap();
+        }
+    });
+    output.inspect(|output| assert_eq!(String::from_utf8_lossy(&output.stderr), ""));
+}
+
+/// The waiter is in the middle of a poll while the other worker drops its task.
+///
+/// Checks: ASYNC-23.
+#[test]
+fn a_waiter_on_the_closing_runtime_is_dropped_and_a_blocking_one_learns_of_the_loss() {
+    watched(|| {
+        let (runtime, (tell, hear)) = (multi_thread(), mpsc::channel());
+        let lose_a_task = |who| {
+            let (builder, tell) = (Builder::new().catch_panics(|panic| panic), tell.clone());
+            let (group, ctx) = builder.async_group_with_context(&Context::background());
+            let _entered = runtime.enter();
+            group.try_go(pending()).unwrap();
+            let polling = Latch::default();
+            let signal = polling.clone();
+            let waiter = async move {
+                signal.open();
+                ctx.wait();
+                crate::support::until(|| group.active() == 0);
+                tell.send((who, group.wait().await.is_err())).unwrap();
+            };
+            (waiter, polling)
+        };
+        let ((task, first), (blocking, second)) = (lose_a_task("task"), lose_a_task("blocking"));
+        runtime.spawn(task);
+        runtime.spawn_blocking(|| tokio::runtime::Handle::current().block_on(blocking));
+        [first, second].iter().for_each(Latch::wait);
+        drop(runtime);
+        assert_eq!(Vec::from_iter(hear.try_iter()), [("blocking", true)]);
+    });
+}
+
+/// Checks: ASYNC-25.
+#[test]
+fn a_slow_filter_blocks_no_other_worker() {
+    watched(|| {
+        multi_thread().block_on(async {
+            let (entered, leave) = (Latch::default(), Latch::default());
+            let latches = (entered.clone(), leave.clone());
+            let slow = move |error| {
+                latches.0.open();
+                latches.1.wait();
+                Some(error)
+            };
+            let group = Builder::new().keep_going(9).filter(slow).async_group();
+            group.go(async { Err(1) }).await;
+            entered.wait();
+            let (failing, failed) = oneshot::channel();
+            group.go(async { failing.send(()).map_or(Ok(()), |()| Err(2)) }).await;
+            failed.await.unwrap();
+            // Only the worker that ran the second task can run this one.
+            tokio::spawn(async move { leave.open() });
+            assert_eq!(group.wait_all().await.unwrap_err().as_slice(), [1, 2]);
+        });
+    });
+}
