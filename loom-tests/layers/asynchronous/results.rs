@@ -99,7 +99,8 @@ fn failing_tasks_take_turns_in_the_filter_before_they_end() {
     bounded(3, || {
         let calls = Plain::default();
         let seen = calls.clone();
-        let group: AsyncGroup<u8> = Builder::new().filter(move |_| (seen.add(1), None).1).async_group();
+        let group: AsyncGroup<u8> =
+            Builder::new().filter(move |_| (seen.add(1), None).1).async_group();
         (1..=2).for_each(|error| group.try_go(async move { Err(error) }).unwrap());
         assert_eq!((block_on(group.wait()), calls.get()), (Ok(()), 2));
     });
@@ -119,7 +120,9 @@ fn a_map_receives_every_value_and_puts_them_in_order() {
 #[test]
 fn a_failure_in_a_map_stops_the_other_item_and_is_the_result() {
     bounded(2, || {
-        let item = async |_, fails| if fails { Err::<(), _>("boom".to_owned()) } else { future::pending().await };
+        let item = async |_, fails| {
+            if fails { Err::<(), _>("boom".to_owned()) } else { future::pending().await }
+        };
         let values = block_on(map_async(&Context::background(), 2, [false, true], item));
         assert_eq!(values.unwrap_err(), "boom");
     });

@@ -11,7 +11,10 @@ use crate::support::aids::{assert_saw, saw};
 use crate::support::{Plain, bounded, exhaustive};
 
 /// A task that polls as given, and adds 1 to the data when it is dropped.
-fn counted<E>(polled: fn() -> Poll<Result<(), E>>, dropped: &Plain) -> impl Future<Output = Result<(), E>> + use<E> {
+fn counted<E>(
+    polled: fn() -> Poll<Result<(), E>>,
+    dropped: &Plain,
+) -> impl Future<Output = Result<(), E>> + use<E> {
     let dropped = dropped.clone();
     watched_task(polled, move || dropped.add(1))
 }
@@ -20,7 +23,8 @@ fn counted<E>(polled: fn() -> Poll<Result<(), E>>, dropped: &Plain) -> impl Futu
 #[test]
 fn a_cancel_at_any_moment_drops_a_cancellable_task() {
     exhaustive(|| {
-        let ((group, _ctx), dropped) = (AsyncGroup::with_context(&Context::background()), Plain::default());
+        let ((group, _ctx), dropped) =
+            (AsyncGroup::with_context(&Context::background()), Plain::default());
         block_on(group.go_cancellable(counted(|| Poll::Pending, &dropped)));
         group.cancel();
         assert_eq!((block_on(group.wait()), dropped.get()), (Err(ContextError::Canceled), 1));

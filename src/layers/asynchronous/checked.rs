@@ -37,7 +37,7 @@ impl<E: From<ContextError> + Send + 'static> AsyncGroup<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        let spawn = self.spawner.go_checked(ctx, task);
+        let spawn = self.spawner.submit_checked(ctx, Staged::new(task));
         async { spawn.await.is_ok() }
     }
 }
@@ -75,7 +75,19 @@ impl<E: From<ContextError> + Send + 'static> AsyncSpawner<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        let spawn = self.submit(Some(ctx), Mode::Plain, Discard::NEW, Staged::new(task));
+        self.submit_checked(ctx, Staged::new(task))
+    }
+
+    #[track_caller]
+    fn submit_checked<F>(
+        &self,
+        ctx: &Context,
+        task: Staged<F>,
+    ) -> impl Future<Output = Result<(), ContextError>>
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+    {
+        let spawn = self.submit(Some(ctx), Mode::Plain, Discard::NEW, task);
         async {
             let started = spawn.await.map_err(|(reason, task)| Refused::new(reason, task));
             if started.is_err() {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::AsyncSpawner;
 use super::sink::Discard;
-use super::staged::Staged;
+use super::staged::{Refusable, Staged};
 use super::task::Mode;
 use super::tracker::Tracker;
 use crate::layers::policy::{Builder, Errors, rules};
@@ -241,7 +241,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        self.spawner.go_until(ctx, task)
+        let spawn = self.spawner.submit(Some(ctx), Mode::Plain, Discard::NEW, Staged::new(task));
+        Refusable { spawn }
     }
 
     /// A handle that starts tasks in this group, and can be moved into them.

@@ -52,7 +52,7 @@ impl<E: Send + 'static> AsyncGroup<E> {
         }
         let error = self.finish(Outcome::take).await.err();
         let notes = mem::take(&mut *tracker.notes.lock());
-        let error = error.filter(|_| notes.failed);
+        let error = error.filter(|_| notes.failed || tracker.context().is_none());
         let aborted = Vec::from_iter(notes.overran.into_iter().flatten().map(AbortedTask));
         if error.is_none() && aborted.is_empty() {
             return Ok(());

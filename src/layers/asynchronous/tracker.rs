@@ -52,7 +52,7 @@ pub(super) struct Tracker<E> {
 pub(super) struct Notes {
     /// A runtime has dropped a task.
     lost: bool,
-    /// A task has failed, and not merely with a cancellation.
+    /// In a group with a context: a task has failed, and not merely with a cancellation.
     pub(super) failed: bool,
     /// `Some` once `shutdown` has been called: the tasks that have ended since the abort.
     pub(super) overran: Option<Vec<Origin>>,
@@ -173,16 +173,18 @@ impl<E: Send + 'static> Tracker<E> {
 
     /// Records a task's failure. A shutdown leaves out the cancellations that it has asked for.
     pub(super) fn report(&self, failure: Failure<E>, origin: &Origin) {
-        let notes = self.notes.lock();
-        let (failed, shutting_down) = (notes.failed, notes.overran.is_some());
-        drop(notes);
-        // After a real failure the answer matters only to a shutdown.
-        if (shutting_down || !failed) && self.is_cancellation(&failure) {
-            if shutting_down {
+        if self.context.is_some() {
+            let notes = self.notes.lock();
+            let (failed, shutting_down) = (notes.failed, notes.overran.is_some());
+            drop(notes);
+            // After a real failure the answer matters only to a shutdown.
+            let is_cancellation = (shutting_down || !failed) && self.is_cancellation(&failure);
+            if is_cancellation && shutting_down {
                 return unwind::ignore_panic(|| drop(failure));
             }
-        } else if !failed {
-            self.note_failure();
+            if !is_cancellation && !failed {
+                self.note_failure();
+            }
         }
         failure::report(failure, origin, &self.outcome);
     }
@@ -200,7 +202,7 @@ impl<E: Send + 'static> Tracker<E> {
         if self.has_lost_a_task() {
             runtime::yield_to_shutdown().await;
         }
-        if let Some(cause) = self.outcome.lent().filter(|_| !self.outcome.panicked()) {
+        if let Some(cause) = self.outcome.error_cause().filter(|_| !self.outcome.panicked()) {
             future::poll_fn(|cx| cause.poll_close(cx.waker())).await;
         }
         take(&self.outcome)

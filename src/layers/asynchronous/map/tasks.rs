@@ -7,12 +7,13 @@
 
 use std::collections::VecDeque;
 use std::fmt::Display;
+use std::mem;
 use std::sync::Arc;
 use std::task::{self, Poll, Waker};
-use std::{mem, panic};
 
 use crate::layers::asynchronous::AsyncGroup;
 use crate::layers::asynchronous::sink::Sink;
+use crate::layers::asynchronous::staged::Staged;
 use crate::layers::asynchronous::task::{Header, Mode};
 use crate::layers::asynchronous::tracker::Tracker;
 use crate::layers::map::failure;
@@ -85,22 +86,16 @@ impl<T: Send + 'static, E: Display + Send + Sync + 'static> Tasks<T, E> {
         F: Future<Output = Result<T, E>> + Send + 'static,
     {
         let (tracker, channel) = (self.group.tracker(), self.channel.clone());
-        let mut sender = Some(Sender { channel, index, on_failure: self.on_failure });
+        let sender = Sender { channel, index, on_failure: self.on_failure };
         self.running += 1;
-        // The spawn is inside the `catch` so that a large future is not copied out of it.
-        let started = unwind::catch(|| {
-            let future = make(self.ctx.clone());
-            tracker.semaphore.try_acquire(1).expect("the group is open and has no limit");
-            let sender = sender.take().expect("nothing else takes it");
-            Header::new(tracker, self.origin.clone(), Mode::Cancellable(None), sender)
-                .spawn(future);
-        });
-        match (started, sender) {
-            (Ok(()), _) => {}
-            (Err(payload), Some(sender)) => {
-                sender.fail(Failure::Panic(payload), &self.origin, tracker)
+        match unwind::catch(|| Staged::new(make(self.ctx.clone()))) {
+            Ok(future) => {
+                tracker.semaphore.try_acquire(1).expect("the group is open and has no limit");
+                let header =
+                    Header::new(tracker, self.origin.clone(), Mode::Cancellable(None), sender);
+                header.spawn_staged(future);
             }
-            (Err(no_runtime), None) => panic::resume_unwind(no_runtime),
+            Err(payload) => sender.fail(Failure::Panic(payload), &self.origin, tracker),
         }
     }
 

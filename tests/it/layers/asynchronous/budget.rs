@@ -28,18 +28,22 @@ fn a_loop_of_any_ready_future_yields() {
             assert_yields("cancelled", async || done.cancelled().await).await;
             assert_yields("run", async || live.run(async {}).await.unwrap()).await;
             assert_yields("a failing run", async || _ = done.run(async {}).await).await;
-            assert_yields("sleep_async", async || live.sleep_async(seconds(0)).await.unwrap()).await;
+            assert_yields("sleep_async", async || live.sleep_async(seconds(0)).await.unwrap())
+                .await;
             assert_yields("idle", async || group.idle().await).await;
             assert_yields("wait", async || Tasks::new().wait().await.unwrap()).await;
-            assert_yields("shutdown", async || Tasks::new().shutdown(seconds(9)).await.unwrap()).await;
+            assert_yields("shutdown", async || Tasks::new().shutdown(seconds(9)).await.unwrap())
+                .await;
             assert_yields("map_async", async || _ = map_async(&live, 1, [], one).await).await;
-            assert_yields("first_ok_async", async || _ = first_ok_async(&done, [1], one).await).await;
+            assert_yields("first_ok_async", async || _ = first_ok_async(&done, [1], one).await)
+                .await;
             let mut ended = stream_async(&live, 1, [], one);
             assert_yields("stream_async", async || _ = ended.next().await).await;
             #[cfg(feature = "throttle")]
             {
                 let throttle = errgroup::Throttle::new(1);
-                assert_yields("acquire_async", async || _ = throttle.acquire_async(&live, 1).await).await;
+                assert_yields("acquire_async", async || _ = throttle.acquire_async(&live, 1).await)
+                    .await;
             }
 
             let mut handles = Vec::new();
@@ -52,7 +56,10 @@ fn a_loop_of_any_ready_future_yields() {
             // With no limit and no end to the items, only the budget lets the failing task run.
             let fail = async |_, _| Err("boom".to_owned());
             assert_eq!(for_each_async(&live, None, 0_u64.., fail).await.unwrap_err(), "boom");
-            assert_eq!(Builder::new().first_ok_async(&live, std::iter::repeat(7), one).await, Ok(7));
+            assert_eq!(
+                Builder::new().first_ok_async(&live, std::iter::repeat(7), one).await,
+                Ok(7)
+            );
         });
     });
 }

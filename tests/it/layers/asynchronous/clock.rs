@@ -47,8 +47,12 @@ fn sleep_async_ends_on_time_or_with_its_context() {
     on_both(async || {
         let (ctx, canceller) = Context::background().with_cancel();
         assert_eq!(ctx.sleep_async(Duration::from_millis(1)).await, Ok(()));
-        let (sleep, signal) = (tokio::spawn(ctx.sleep_async(seconds(3600))), tokio::spawn(ctx.cancelled()));
+        let (sleep, signal) =
+            (tokio::spawn(ctx.sleep_async(seconds(3600))), tokio::spawn(ctx.cancelled()));
         canceller.cancel();
-        assert_eq!((sleep.await.unwrap(), signal.await.unwrap()), (Err(ContextError::Canceled), ()));
+        assert_eq!(
+            (sleep.await.unwrap(), signal.await.unwrap()),
+            (Err(ContextError::Canceled), ())
+        );
     });
 }

@@ -31,7 +31,8 @@ fn a_handle_gives_the_value_before_or_after_the_wait() {
 fn a_handle_fails_once_the_group_has_the_error_or_has_aborted_the_task() {
     on_both(async || {
         let (group, ctx) = with_strings(&Context::background());
-        let handle = group.spawner().named("parser").spawn(async { Err::<u8, _>("boom".into()) }).await;
+        let handle =
+            group.spawner().named("parser").spawn(async { Err::<u8, _>("boom".into()) }).await;
         let failed = handle.unwrap().join().await.unwrap_err();
         assert_eq!(ctx.cause().unwrap().to_string(), "boom");
         assert!(failed.to_string().starts_with(&format!("task 'parser' spawned at {}", file!())));
@@ -49,14 +50,18 @@ fn a_handle_tells_a_cancellation_from_a_failure() {
     paused(async |root| {
         let (group, ctx) = with_strings(&root.with_timeout(seconds(1)));
         let task = || stuck::<_, Result<u8, _>>(());
-        let (one, two) = (group.spawn_cancellable(task()).await, group.spawn_cancellable(task()).await);
+        let (one, two) =
+            (group.spawn_cancellable(task()).await, group.spawn_cancellable(task()).await);
         assert_eq!(one.join_checked().await, Err(ContextError::DeadlineExceeded));
         assert!(ctx.is_cancellation(&two.join().await.unwrap_err()));
     });
 }
 
 #[allow(clippy::manual_async_fn, reason = "a recursive `async fn` cannot be shown to be `Send`")]
-fn chain(spawner: AsyncSpawner<Panicked>, depth: u32) -> impl Future<Output = Result<u32, Panicked>> + Send {
+fn chain(
+    spawner: AsyncSpawner<Panicked>,
+    depth: u32,
+) -> impl Future<Output = Result<u32, Panicked>> + Send {
     async move {
         if depth == 0 {
             return Ok(0);

@@ -102,7 +102,10 @@ fn a_panic_of_a_task_the_closure_or_the_input_is_resumed() {
             assert_eq!(messages, [(); 4].map(|()| format!("in the {place}")));
         }
         assert!(panic_message(|| map_async(&ctx, 0, [], job)).contains("limit of 0"));
-        assert!(panic_message(|| runtime.block_on(first_ok_async(&ctx, [], job))).contains("at least one"));
+        assert!(
+            panic_message(|| runtime.block_on(first_ok_async(&ctx, [], job)))
+                .contains("at least one")
+        );
     });
 }
 
@@ -126,9 +129,13 @@ fn a_slow_item_holds_the_input_back_at_the_window() {
 #[test]
 fn an_idle_input_delays_no_value_no_failure_and_no_cancel() {
     paused(async |root| {
-        for (last, expected) in [((2, true), vec![Ok(1), Ok(2), Err(EXPIRED.into())]), ((2, false), vec![Ok(1), Err("failed 2".into())])] {
+        for (last, expected) in [
+            ((2, true), vec![Ok(1), Ok(2), Err(EXPIRED.into())]),
+            ((2, false), vec![Ok(1), Err("failed 2".into())]),
+        ] {
             let input = stream::iter([(1, true), last]).chain(stream::pending());
-            let results = Builder::new().stream_from_async(&root.with_timeout(seconds(9)), input, job);
+            let results =
+                Builder::new().stream_from_async(&root.with_timeout(seconds(9)), input, job);
             assert_eq!(results.collect::<Vec<_>>().await, expected);
         }
     });
@@ -139,8 +146,12 @@ fn an_idle_input_delays_no_value_no_failure_and_no_cancel() {
 fn an_unordered_stream_yields_as_items_finish_and_a_failure_cancels_at_once() {
     paused(async |root| {
         let (start, items) = (Instant::now(), [(9, true), (2, true), (1, true), (3, false)]);
-        let results: Vec<_> = Builder::new().unordered().stream_async(&root, items, job).collect().await;
-        assert_eq!((results, start.elapsed()), (vec![Ok(1), Ok(2), Err("failed 3".into())], seconds(3)));
+        let results: Vec<_> =
+            Builder::new().unordered().stream_async(&root, items, job).collect().await;
+        assert_eq!(
+            (results, start.elapsed()),
+            (vec![Ok(1), Ok(2), Err("failed 3".into())], seconds(3))
+        );
     });
 }
 
@@ -154,10 +165,16 @@ fn alternatives_start_by_the_stagger_or_on_a_failure() {
             job(ctx, item)
         };
         let items = [(100, true), (3, false), (5, true), (1, true)];
-        assert_eq!(Builder::new().stagger(seconds(10)).first_ok_async(&root, items, timed).await, Ok(5));
+        assert_eq!(
+            Builder::new().stagger(seconds(10)).first_ok_async(&root, items, timed).await,
+            Ok(5)
+        );
         assert_eq!((starts.take(), start.elapsed()), (vec![0, 10, 13], seconds(18)));
 
-        let (ctx, items) = (root.with_timeout(seconds(5)), [(2, false), (1, false), (9, true), (9, true), (1, true)]);
+        let (ctx, items) = (
+            root.with_timeout(seconds(5)),
+            [(2, false), (1, false), (9, true), (9, true), (1, true)],
+        );
         let errors = Builder::new().limit(2).first_ok_async(&ctx, items, job).await.unwrap_err();
         assert_eq!(errors.as_slice(), ["failed 2", "failed 1", EXPIRED, EXPIRED, EXPIRED]);
     });

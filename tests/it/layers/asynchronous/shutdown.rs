@@ -44,7 +44,11 @@ fn cancellations_leave_a_shutdown_clean_and_hide_no_failure() {
     paused(async |root| {
         for (parent_first, fails) in [(false, false), (false, true), (true, false), (true, true)] {
             let (parent, canceller) = root.with_cancel();
-            let builder = if parent_first && fails { Builder::new().prefer_failures() } else { Builder::new() };
+            let builder = if parent_first && fails {
+                Builder::new().prefer_failures()
+            } else {
+                Builder::new()
+            };
             let (group, ctx) = builder.async_group_with_context(&parent);
             group.go_cancellable(pending()).await;
             let flush = async move {
@@ -96,7 +100,8 @@ fn no_inner_task_outlives_the_outer_wait_or_shutdown() {
         for (depth, width, leaves) in [(1, 500, 500), (3, 4, 64), (2_000, 1, 1)] {
             for by_abort in [false, true] {
                 let ((outer, ctx), capture) = (with_context(), Arc::new(()));
-                let (task, (tell, hear)) = (tree(depth, width, capture.clone()), oneshot::channel());
+                let (task, (tell, hear)) =
+                    (tree(depth, width, capture.clone()), oneshot::channel());
                 let abandon = async move {
                     tell.send(()).unwrap();
                     if by_abort { task.await } else { ctx.run(task).await.unwrap_or(Ok(())) }
@@ -123,7 +128,9 @@ fn no_inner_task_outlives_the_outer_wait_or_shutdown() {
 #[test]
 fn a_retry_that_the_runtime_drops_is_reported_without_a_deadlock() {
     watched(|| {
-        for (runtime, in_filter) in RUNTIMES.into_iter().flat_map(|make| [(make(), true), (make(), false)]) {
+        for (runtime, in_filter) in
+            RUNTIMES.into_iter().flat_map(|make| [(make(), true), (make(), false)])
+        {
             let slot = Arc::new(std::sync::OnceLock::<AsyncSpawner<String>>::new());
             let retry = |enabled: bool| {
                 let slot = Arc::downgrade(&slot);
@@ -150,7 +157,8 @@ fn the_shutdown_of_a_busy_runtime_is_silent() {
     let output = isolated(|| {
         for round in 0..300 {
             let mut runtime = tokio::runtime::Builder::new_multi_thread();
-            let (runtime, (tell, hear)) = (runtime.worker_threads(4).build().unwrap(), mpsc::channel());
+            let (runtime, (tell, hear)) =
+                (runtime.worker_threads(4).build().unwrap(), mpsc::channel());
             runtime.spawn(async move {
                 loop {
                     let group = AsyncGroup::<String>::new();

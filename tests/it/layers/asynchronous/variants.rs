@@ -7,15 +7,19 @@ use std::sync::{Arc, Mutex};
 use errgroup::{AsyncSpawner, Builder, Context, ContextError, Reason};
 use tokio::sync::oneshot;
 
-use super::{Outcome, Tasks, holding, on_both, park, paused, seconds, stuck, with_strings, yield_until};
+use super::{
+    Outcome, Tasks, holding, on_both, park, paused, seconds, stuck, with_strings, yield_until,
+};
 use crate::support::panic_message;
 
 /// Checks: ASYNC-18.
 #[test]
 fn queued_tasks_and_waiting_spawns_start_in_order_even_after_a_failure() {
     on_both(async || {
-        let (group, _ctx) = Builder::new().limit(1).async_group_with_context(&Context::background());
-        let (order, (release, released)) = (Arc::new(Mutex::new(Vec::new())), oneshot::channel::<()>());
+        let (group, _ctx) =
+            Builder::new().limit(1).async_group_with_context(&Context::background());
+        let (order, (release, released)) =
+            (Arc::new(Mutex::new(Vec::new())), oneshot::channel::<()>());
         let log = |n| {
             let order = order.clone();
             async move {
@@ -93,7 +97,9 @@ fn a_cancellable_task_is_dropped_by_a_failure_or_a_cancel_and_is_no_success() {
         for (fail, expected) in [(true, "boom"), (false, "context canceled")] {
             let ((group, _ctx), capture) = (with_strings(&Context::background()), Arc::new(()));
             let ((started, start), held) = (oneshot::channel(), stuck(capture.clone()));
-            group.go_cancellable(async { started.send(()).map(|()| held).ok().unwrap().await }).await;
+            group
+                .go_cancellable(async { started.send(()).map(|()| held).ok().unwrap().await })
+                .await;
             start.await.unwrap();
             if fail {
                 group.go(async { Err("boom".into()) }).await;
