@@ -144,12 +144,6 @@ impl<E> Outcome<E> {
         if let First::InCause(cause) = &self.0.lock().first { Some(cause.clone()) } else { None }
     }
 
-    // OLD NAMES
-    pub(crate) fn lent(&self) -> Option<Cause> {
-        self.error_cause()
-    }
-    // END OLD NAMES
-
     pub(crate) fn panicked(&self) -> bool {
         self.0.lock().panic.is_some()
     }
