@@ -90,3 +90,23 @@ fn helping_leaves_no_trace_on_the_waiter() {
         });
     });
 }
+
+/// A helped group's spawn wakes no worker, so the idle one may reach its retirement first.
+///
+/// Checks: EXEC-2, LIVE-2, LIVE-3.
+#[test]
+fn the_last_worker_does_not_retire_with_a_job_queued() {
+    bounded(1, || {
+        model::with_pool(|| {
+            let idle = std::time::Duration::from_micros(500);
+            quiet().executor(Executor::Helping).idle_timeout(idle).install();
+            model::allow_threads(2);
+            super::submit(|| {})();
+            let (group, (ran, await_run)) = (Group::<u8>::new(), latch());
+            group.go(move || Ok(ran()));
+            model::advance(idle);
+            await_run();
+            group.detach();
+        });
+    });
+}

@@ -12,10 +12,10 @@
 //!
 //! Invariants, under the pool's lock:
 //!
-//! 1. While a queue is listed, a worker is searching or the monitor has a tick to come. If the OS
-//!    refuses both threads, the queue waits for a busy worker or the next call, and a thread that
-//!    goes to sleep in this crate meanwhile calls again.
-//! 2. A queue is listed only while there is a worker, though new settings may then retire that one.
+//! 1. While a queue is listed, a worker is searching or the monitor has a tick to come. If the pool
+//!    can have neither, as the OS refuses the monitor's thread, the queue waits for a busy worker or
+//!    the next call, and a thread that goes to sleep in this crate meanwhile calls again.
+//! 2. While a queue is listed there is a worker, unless new settings have retired the last one.
 //! 3. Whoever takes a worker off `idle` counts it as searching and unparks it.
 //!
 //! Whatever could break invariant 1 calls `dispatch` before it unlocks.
@@ -160,7 +160,7 @@ impl Pool {
             return Err(Box::new((job, io::Error::other(FORKED))));
         }
         let mut state = self.lock();
-        if state.num_busy == 0 && state.num_searching == 0 && state.idle.is_empty() {
+        if state.num_workers() == 0 {
             state.settings = config::threads();
             if let Err(error) = self.spawn_worker(&mut state) {
                 return Err(Box::new((job, error))); // Invariant 2.
@@ -204,10 +204,8 @@ impl Pool {
         let mut wanted = match caller {
             Caller::Helps => 0,
             // One core is left to the spawner, which calls again when it stops using it.
-            Caller::Runs => {
-                state.pace.capacity(now).saturating_sub(1).max(state.pace.is_idle(now).into())
-            }
-            Caller::Sleeps => state.pace.capacity(now),
+            Caller::Runs => state.pace.capacity(now, 1),
+            Caller::Sleeps => state.pace.capacity(now, 0),
         };
         if caller == Caller::Helps && state.num_searching == 0 {
             self.monitor(&mut state, now + TICK);
@@ -300,6 +298,10 @@ impl Wake for Pool {
 }
 
 impl State {
+    fn num_workers(&self) -> usize {
+        self.num_busy + self.num_searching + self.idle.len()
+    }
+
     /// Notes what kept the pool from adding a searcher, and returns it if the handler is due.
     fn check_stuck(&mut self, obstacle: Option<Stuck>, now: Instant) -> Option<Stuck> {
         self.blocked_since = obstacle.as_ref().map(|_| self.blocked_since.unwrap_or(now));

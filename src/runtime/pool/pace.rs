@@ -1,11 +1,11 @@
-//! How soon the pool adds a worker.
+//! How many workers should run.
 //!
 //! The pool aims at one running worker for each core. It cannot see a task block in a system
 //! call, so it goes by time: a worker counts as running for one tick after its turn began, and each
 //! tick asks the workers to begin new turns. One that does not is taken to be blocked.
 //!
-//! Liveness needs one thing of this file: if no turn begins for a tick, `capacity` is above 0.
-//! Everything else here bears on speed alone.
+//! Liveness needs one thing of this file: once a whole tick has passed in which no turn began or
+//! ended, `capacity` is above 0. Everything else here bears on speed alone.
 
 use std::time::{Duration, Instant};
 
@@ -16,15 +16,23 @@ use crate::sync;
 pub(super) const TICK: Duration = Duration::from_millis(1);
 /// A pool has stalled if each worker waits for other tasks, or has been in one task for this long.
 const STALL: Duration = Duration::from_millis(50);
+/// A worker whose last turn had tasks shorter than this on average is taken to be computing.
+const SHORT: Duration = Duration::from_micros(250);
+/// If such a worker misses a tick while others do not, it has probably only lost its core. It counts
+/// as running for this long, and spare ones go idle. For `cpu` and `bystander`.
+const PREEMPTED: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
 pub(super) struct Pace {
-    /// The turns of the workers that do not wait for other tasks, the oldest first.
-    turns: WaitList<Turn>,
+    /// The turns of the workers that do not wait for other tasks, the oldest first. Those of workers
+    /// that are computing are in the second list.
+    turns: [WaitList<Entry>; 2],
     /// Workers that have been woken from such a wait, and have not yet begun a new turn.
     pub(super) resuming: usize,
     /// Turns ended since the last tick.
     ended: usize,
+    /// No turn ended between the last two ticks.
+    stood_still: bool,
     /// How many workers blocked lately. As many more may run, so that their number doubles with
     /// each tick while tasks keep blocking. For `cold1000`.
     blocked: usize,
@@ -33,57 +41,76 @@ pub(super) struct Pace {
     eager: bool,
 }
 
-struct Turn {
+/// A turn that has begun.
+#[derive(Clone, Copy)]
+pub(super) struct Turn {
+    list: usize,
+    key: Key,
+}
+
+struct Entry {
     began: Instant,
     /// The task has slept in this crate, so the worker does not count as running.
     slept: bool,
 }
 
 impl Pace {
-    pub(super) fn begin_turn(&mut self, now: Instant) -> Key {
-        self.turns.push(Turn { began: now, slept: false })
+    pub(super) fn begin_turn(&mut self, now: Instant, computing: bool) -> Turn {
+        let list = usize::from(computing);
+        Turn { list, key: self.turns[list].push(Entry { began: now, slept: false }) }
     }
 
-    /// The worker has finished a task, or begun to wait for other tasks.
-    pub(super) fn end_turn(&mut self, turn: Option<Key>) {
-        turn.and_then(|turn| self.turns.remove(turn));
+    /// The worker has finished its tasks, or begun to wait for others. Gives the turn's start.
+    pub(super) fn end_turn(&mut self, turn: Option<Turn>) -> Option<Instant> {
         (self.ended, self.eager) = (self.ended.saturating_add(1), false);
+        turn.and_then(|turn| self.turns[turn.list].remove(turn.key)).map(|entry| entry.began)
     }
 
     /// A thread is about to sleep, and the pool does not know for what.
-    pub(super) fn sleep(&mut self, turn: Option<Key>, jobs_are_queued: bool) {
-        if let Some(turn) = turn.and_then(|turn| self.turns.get_mut(turn)) {
-            turn.slept = true;
+    pub(super) fn sleep(&mut self, turn: Option<Turn>, jobs_are_queued: bool) {
+        if let Some(entry) = turn.and_then(|turn| self.turns[turn.list].get_mut(turn.key)) {
+            entry.slept = true;
         }
         self.eager |= jobs_are_queued;
     }
 
     pub(super) fn tick(&mut self, now: Instant) {
+        let ended = std::mem::take(&mut self.ended);
+        self.stood_still = ended == 0;
         // If every core has answered the last tick, the other workers are only waiting for a core.
-        let saturated = std::mem::take(&mut self.ended) >= sync::cores();
-        self.blocked = if saturated { 0 } else { self.since(now, STALL).count() };
+        self.blocked = if ended >= sync::cores() { 0 } else { self.since(0, now, STALL).count() };
     }
 
-    fn since(&self, now: Instant, age: Duration) -> impl Iterator<Item = &Turn> {
-        self.turns.iter().rev().take_while(move |turn| now - turn.began < age)
+    fn since(&self, list: usize, now: Instant, age: Duration) -> impl Iterator<Item = &Entry> {
+        self.turns[list].iter().rev().take_while(move |entry| now - entry.began < age)
     }
 
-    /// How many more workers could run now.
-    pub(super) fn capacity(&self, now: Instant) -> usize {
+    fn computing(&self, now: Instant) -> impl Iterator<Item = &Entry> {
+        let age = if self.stood_still { TICK } else { PREEMPTED };
+        self.since(1, now, age).filter(|entry| !entry.slept)
+    }
+
+    /// How many more workers could run now, if `reserved` cores are left to other threads.
+    pub(super) fn capacity(&self, now: Instant, reserved: usize) -> usize {
         if self.eager {
             return usize::MAX;
         }
-        let room = sync::cores() + self.blocked;
-        let running = self.since(now, TICK).filter(|turn| !turn.slept).take(room).count();
-        room.saturating_sub(running + self.resuming)
+        let room = (sync::cores() + self.blocked - reserved).max(1);
+        let others = self.since(0, now, TICK).filter(|entry| !entry.slept);
+        room.saturating_sub(others.chain(self.computing(now)).take(room).count() + self.resuming)
     }
 
-    /// Whether no worker counts as running.
-    pub(super) fn is_idle(&self, now: Instant) -> bool {
-        self.resuming == 0 && self.since(now, TICK).all(|turn| turn.slept)
+    /// Whether a worker that has run `tasks` tasks since `began` is computing.
+    pub(super) fn is_computing(now: Instant, (began, tasks): (Instant, usize)) -> bool {
+        tasks > 1 && now - began < SHORT * tasks as u32
+    }
+
+    /// Whether every core has a worker that is computing.
+    pub(super) fn is_saturated(&self, now: Instant) -> bool {
+        !self.eager && self.computing(now).nth(sync::cores() - 1).is_some()
     }
 
     pub(super) fn has_stalled(&self, now: Instant) -> bool {
-        self.resuming == 0 && self.since(now, STALL).next().is_none()
+        self.resuming == 0 && (0..2).all(|list| self.since(list, now, STALL).next().is_none())
     }
 }

@@ -9,12 +9,12 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::nesting::Waiter;
+use super::pace::{Pace, Turn};
 use super::{Caller, LISTED, POOL, Pool, SLOW_TICK, State, ThreadKey};
 use crate::runtime::current;
 use crate::runtime::park::Parker;
 use crate::runtime::queue::Queue;
 use crate::runtime::task::Job;
-use crate::runtime::waitlist::Key;
 use crate::sync::{self, Guard};
 
 /// The most jobs that a worker takes from one queue in a turn.
@@ -24,8 +24,8 @@ sync::local! {
     static WORKER: RefCell<Option<Worker>> = const { RefCell::new(None) };
 }
 sync::local! {
-    /// The key that `Pace` has for this worker's turn.
-    static TURN_KEY: Cell<Option<Key>> = const { Cell::new(None) };
+    /// The turn that this worker is in.
+    static CURRENT_TURN: Cell<Option<Turn>> = const { Cell::new(None) };
 }
 
 #[derive(Clone)]
@@ -49,20 +49,22 @@ impl Worker {
         WORKER.with(|worker| worker.replace(Some(self.clone())));
         let (pool, parker) = (&self.pool, Arc::new(Parker::default()));
         let mut state = pool.lock();
-        let mut may_spin = false;
+        // When the last turn began and how many jobs it had, until the worker has spun or slept.
+        let mut last_turn = None;
         while self.key > state.outdated {
-            if let Some((queue, job, turn)) = self.next_job(&mut state) {
+            if let Some((queue, job, turn)) = self.next_job(&mut state, last_turn) {
                 let epoch = pool.epoch.get();
                 pool.dispatch(state, Caller::Runs);
                 let (ran, admitted) = self.run_turn(&queue, job, turn, epoch);
                 state = pool.lock();
-                self.end_turn(&mut state, &queue, ran, admitted);
-                may_spin = true;
-            } else if may_spin && state.ready.len() == 0 && state.num_searching <= sync::cores() {
+                last_turn = self.end_turn(&mut state, &queue, ran, admitted).zip(Some(ran));
+            } else if last_turn.take().is_some()
+                && state.ready.len() == 0
+                && state.num_searching <= sync::cores()
+            {
                 pool.hint.set(0);
                 drop(state);
                 pool.hint.delay(LISTED);
-                may_spin = false;
                 state = pool.lock();
             } else if let Some(searching) = self.idle(state, &parker) {
                 state = searching;
@@ -76,14 +78,22 @@ impl Worker {
     }
 
     /// Begins a turn, and gives its queue, its first job and its greatest length.
-    fn next_job(&self, state: &mut State) -> Option<(Arc<Queue>, Job, usize)> {
+    fn next_job(
+        &self,
+        state: &mut State,
+        last_turn: Option<(Instant, usize)>,
+    ) -> Option<(Arc<Queue>, Job, usize)> {
         if state.ready.len() == 0 {
             return None;
         }
         let (now, below_ceiling) = (sync::now(), state.num_busy < state.settings.ceiling);
+        let computing = last_turn.is_some_and(|turn| Pace::is_computing(now, turn));
+        if computing && state.monitored && state.pace.is_saturated(now) {
+            return None;
+        }
         let (queue, job) = if below_ceiling {
             state.nesting.extra.clear();
-            state.ready.next(!state.monitored || state.pace.capacity(now) > 0)?
+            state.ready.next(!state.monitored || state.pace.capacity(now, 0) > 0)?
         } else {
             let tasks = self.pool.past_the_ceiling(state, now)?;
             (tasks.queue.clone(), state.ready.take(&tasks)?)
@@ -95,7 +105,7 @@ impl Worker {
         }
         state.num_searching -= 1;
         state.num_busy += 1;
-        TURN_KEY.with(|turn| turn.set(Some(state.pace.begin_turn(now))));
+        CURRENT_TURN.with(|turn| turn.set(Some(state.pace.begin_turn(now, computing))));
         Some((queue, job, if below_ceiling { TURN } else { 1 }))
     }
 
@@ -125,12 +135,18 @@ impl Worker {
         })
     }
 
-    fn end_turn(&self, state: &mut State, queue: &Arc<Queue>, ran: usize, admitted: Option<Job>) {
+    /// Gives the time at which the turn began.
+    fn end_turn(
+        &self,
+        state: &mut State,
+        queue: &Arc<Queue>,
+        ran: usize,
+        admitted: Option<Job>,
+    ) -> Option<Instant> {
         let mut queued = queue.state.lock();
         queued.jobs.extend(admitted);
         state.ready.update(queue, &mut queued);
         state.ready.count(ran - 1);
-        state.pace.end_turn(TURN_KEY.with(Cell::take));
         if let Some(index) = state.nesting.extra.iter().rposition(|key| *key == self.key) {
             state.nesting.extra.remove(index);
         }
@@ -138,6 +154,7 @@ impl Worker {
         state.num_busy -= 1;
         state.num_searching += 1;
         state.blocked_since = None;
+        state.pace.end_turn(CURRENT_TURN.with(Cell::take))
     }
 
     /// Parks until the pool needs this worker. Gives `None` if it is to exit instead.
@@ -160,6 +177,10 @@ impl Worker {
             retirement = since.checked_add(state.settings.idle_timeout);
             if self.key <= state.outdated || retirement.is_some_and(|time| time <= sync::now()) {
                 state.idle.remove(key);
+                if self.key > state.outdated && state.ready.len() > 0 && state.num_workers() == 0 {
+                    state.num_searching += 1; // Invariant 2.
+                    return Some(state);
+                }
                 state.reported = false;
                 return None;
             }
@@ -185,7 +206,7 @@ pub(in crate::runtime) fn sleep(park: impl FnOnce(Option<Instant>)) {
     let Some(pool) = &POOL.get_if_used() else { return park(None) };
     let park = |state| park(pool.dispatch(state, Caller::Sleeps).then(|| sync::now() + SLOW_TICK));
     let worker = Worker::current().filter(|worker| Arc::ptr_eq(&worker.pool, pool));
-    let turn = worker.as_ref().and_then(|_| TURN_KEY.with(Cell::get));
+    let turn = worker.as_ref().and_then(|_| CURRENT_TURN.with(Cell::get));
     let Some((task, awaited)) = current::task()
         .map(|task| (task, current::awaited()))
         .filter(|(_, awaited)| !awaited.is_empty())
@@ -209,7 +230,7 @@ pub(in crate::runtime) fn sleep(park: impl FnOnce(Option<Instant>)) {
     let was_resumed = state.nesting.waiting.remove(&key).is_none();
     state.pace.resuming -= usize::from(was_resumed);
     if turn.is_some() {
-        TURN_KEY.with(|turn| turn.set(Some(state.pace.begin_turn(sync::now()))));
+        CURRENT_TURN.with(|turn| turn.set(Some(state.pace.begin_turn(sync::now(), false))));
     }
 }
 
@@ -218,9 +239,9 @@ pub(in crate::runtime) fn finish_helping(queue: &Arc<Queue>) {
     let pool = &POOL.get();
     let mut state = pool.lock();
     state.ready.update(queue, &mut queue.state.lock());
-    let turn = TURN_KEY.try_with(Cell::get).ok().flatten();
+    let turn = CURRENT_TURN.try_with(Cell::get).ok().flatten();
     state.pace.end_turn(turn);
     if turn.is_some() {
-        TURN_KEY.with(|turn| turn.set(Some(state.pace.begin_turn(sync::now()))));
+        CURRENT_TURN.with(|turn| turn.set(Some(state.pace.begin_turn(sync::now(), false))));
     }
 }
