@@ -16,6 +16,9 @@
 //! Errors, payloads and the policy are user code: they are rendered, cloned, called and dropped
 //! with the lock released.
 
+#[cfg(loom)]
+mod snapshot;
+
 use std::any::Any;
 use std::cell::Cell;
 use std::sync::Arc;
@@ -24,7 +27,7 @@ use std::{fmt, mem, panic};
 use crate::context::{Canceller, Cause, Context, ContextError};
 use crate::runtime::task::Origin;
 use crate::runtime::unwind::{self, Payload, ignore_panic};
-use crate::sync::{self, Mutex};
+use crate::sync::{self, Mutex, observed};
 
 /// The panic message for an async task that its runtime dropped. It is not printed when it is
 /// recorded, as the shutdown of a runtime is no fault.
@@ -47,7 +50,7 @@ pub(crate) trait Policy<E>: Send + Sync {
     fn as_any(&self) -> &dyn Any;
 }
 
-pub(crate) struct Outcome<E>(Mutex<State<E>>);
+pub(crate) struct Outcome<E>(observed::Mutex<State<E>>);
 
 /// `Cause::from_error`, kept as a pointer because only `with_context` knows that `E` has its bounds.
 type IntoCause<E> = fn(E) -> (Cause, Option<Payload>);
@@ -83,7 +86,8 @@ impl<E> First<E> {
 
 impl<E> Outcome<E> {
     pub(crate) fn new(policy: Option<Arc<dyn Policy<E>>>) -> Self {
-        Self(Mutex::new(State { context: None, policy, first: First::None, later: 0, panic: None }))
+        let state = State { context: None, policy, first: First::None, later: 0, panic: None };
+        Self(observed::Mutex::new(state))
     }
 
     /// Derives the context that a failure cancels.

@@ -21,6 +21,8 @@
 //! happens-before edges from a task's end to the next admission and to the return of a wait.
 //! Wakers are user code, so they are cloned, woken and dropped with the lock released.
 
+#[cfg(loom)]
+mod snapshot;
 #[cfg(all(test, not(loom)))]
 mod tests;
 
@@ -32,7 +34,8 @@ use std::task::{self, Poll, Waker};
 use super::Reason;
 use crate::runtime::task::{Job, TaskId};
 use crate::runtime::waitlist::{Key, WaitList, Wakers};
-use crate::sync::{Guard, Hint, Mutex};
+use crate::sync::Hint;
+use crate::sync::observed::{Guard, Mutex};
 
 /// The hint's flag for "`try_acquire` would not say full".
 const ROOM: u8 = 1;

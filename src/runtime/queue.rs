@@ -9,7 +9,8 @@ use std::sync::Weak;
 
 use super::task::{Job, TaskId};
 use super::waitlist::Key;
-use crate::sync::{Mutex, Process};
+use crate::sync::Process;
+use crate::sync::observed::Mutex;
 
 /// A queue that has grown past this many jobs gives its memory back when it empties.
 const KEPT_CAPACITY: usize = 1024;

@@ -14,6 +14,7 @@ pub(crate) mod choice;
 pub(crate) mod model;
 #[cfg(not(loom))]
 mod native;
+pub(crate) mod observed;
 #[cfg(not(loom))]
 mod spin;
 #[cfg(errgroup_stats)]

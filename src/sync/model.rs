@@ -253,7 +253,8 @@ pub(crate) fn spawn(
     if let Some(world) = &world {
         world
             .event(|state| state.threads_left.checked_sub(1).map(|left| state.threads_left = left))
-            .ok_or_else(|| io::Error::other("the model refuses a thread"))?;
+            .ok_or_else(|| io::Error::other("the model refuses a thread"))
+            .inspect_err(|_| super::observed::note("pool", "refused"))?;
     }
     let thread = loom::thread::Builder::new().stack_size(STACK_WORDS).spawn(main)?;
     let thread = JoinHandle(Arc::new(Some(thread).into()));

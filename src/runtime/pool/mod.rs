@@ -26,6 +26,8 @@
 mod nesting;
 mod pace;
 mod ready;
+#[cfg(loom)]
+mod snapshot;
 mod worker;
 
 use std::io;
@@ -46,7 +48,8 @@ use super::task::{Job, Refusal};
 use super::unwind::ignore_panic;
 use super::waitlist::{WaitList, Wakers};
 use super::{thread, timer};
-use crate::sync::{self, Counter, Guard, Hint, Mutex, PerProcess};
+use crate::sync::observed::{Guard, Mutex};
+use crate::sync::{self, Counter, Hint, PerProcess};
 
 /// How often the monitor looks at a pool that cannot grow.
 const SLOW_TICK: Duration = Duration::from_millis(10);
@@ -149,6 +152,7 @@ impl Pool {
         Self { state, hint, epoch, callbacks, process: sync::process_id() }
     }
 
+    #[cfg_attr(loom, track_caller)]
     fn lock(&self) -> Guard<'_, State> {
         #[cfg(errgroup_stats)]
         sync::stats::count_pool_lock();

@@ -15,7 +15,7 @@ use crate::runtime::current;
 use crate::runtime::park::Parker;
 use crate::runtime::queue::Queue;
 use crate::runtime::task::Job;
-use crate::sync::{self, Guard};
+use crate::sync::{self, observed::Guard};
 
 /// The most jobs that a worker takes from one queue in a turn.
 const TURN: usize = 32;
