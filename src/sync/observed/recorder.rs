@@ -40,9 +40,9 @@ std::thread_local! {
     static TREE: RefCell<Tree> = RefCell::new(Tree::new(FOLDER.as_ref().expect("it is on")));
 }
 
-loom::thread_local! {
+sync::local! {
     /// The history of the last mutex, other than a part, that this thread has locked.
-    static LATEST: RefCell<Option<Shared>> = RefCell::new(None);
+    static LATEST: RefCell<Option<Shared>> = const { RefCell::new(None) };
 }
 
 /// The histories of one model. Node 0 is the empty history, and node `n` is line `n` of the file.
@@ -138,7 +138,8 @@ impl<T: Snapshot> Mutex<T> {
     #[track_caller]
     fn begin(&self, state: &T) -> Section {
         let (thread, place, before) = (sync::thread_id(), Location::caller(), state.snapshot());
-        let new = || Arc::new(real::Mutex::new(History { system: T::SYSTEM, ..History::default() }));
+        let new =
+            || Arc::new(real::Mutex::new(History { system: T::SYSTEM, ..History::default() }));
         let mut own = get(&self.history);
         let (history, part) = own.get_or_insert_with(|| (new(), None));
         if !T::IS_PART {
