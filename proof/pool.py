@@ -23,12 +23,14 @@ system = System(
         "idle": INT,
         "monitored": BOOL,
         "ceiling": INT,  # 0 until the pool first reads the settings.
+        "outdated": BOOL,  # New settings have told some workers to exit, now or earlier.
         "phase": INT,
         # Ghost state.
         "starting": INT,  # Threads that have been spawned, and have not yet taken the lock.
         "woken": INT,  # Parked workers that have been taken off the idle list and unparked.
         "worker_refused": BOOL,  # What the OS told the latest `dispatch`.
         "monitor_refused": BOOL,
+        "retired_by_settings": BOOL,  # Why the latest worker to exit did so.
     },
     roles=["looking", "spinning", "working", "parked"],
     locked=lambda s: s.phase != FREE,
@@ -51,8 +53,8 @@ def new(s):
 def snapshot(s, queue=None):
     if queue is not None:
         return dict(jobs=s.jobs(queue), listed=s.listed(queue))
-    listed = sum(map(s.listed, range(TABLE_SIZE)))
-    return dict(searching=s.searching, busy=s.busy, idle=s.idle, monitored=s.monitored, listed=listed, ceiling=s.ceiling)
+    fields = {name: getattr(s, name) for name in ["searching", "busy", "idle", "monitored", "ceiling", "outdated"]}
+    return dict(fields, listed=sum(map(s.listed, range(TABLE_SIZE))))
 
 
 def workers(s):
@@ -157,13 +159,19 @@ def stay_idle(s):
 
 
 @action(LOCKS, "idle", role=("parked", None))
-def retire(s):
-    return s.idle > 0, dict(idle=s.idle - 1)
+def retire(s, is_outdated: FLAG):
+    may_exit = If(is_outdated, s.outdated, Or(nothing_listed(s), workers(s) > 1))
+    return And(s.idle > 0, may_exit), dict(idle=s.idle - 1, retired_by_settings=is_outdated)
+
+
+@action(LOCKS, "idle", role=("parked", "looking"))
+def search_instead_of_retiring(s):
+    return s.idle > 0, dict(idle=s.idle - 1, searching=s.searching + 1, phase=LOOKING)
 
 
 @action(INNER, role=("looking", None))
 def exit_outdated(s):
-    return True, dict(searching=s.searching - 1, phase=DISPATCHING)
+    return s.outdated, dict(searching=s.searching - 1, retired_by_settings=True, phase=DISPATCHING)
 
 
 # Everyone else.
@@ -178,6 +186,11 @@ def tick(s):
 def read_the_settings(s, ceiling: CEILING):
     """Only `list` and `reconfigure` do so, but the claims hold wherever the ceiling changes."""
     return And(ceiling > 0, ceiling != s.ceiling), dict(ceiling=ceiling)
+
+
+@action(INNER)
+def outdate_the_workers(s):
+    return s.phase == VISITING, dict(outdated=True)
 
 
 @action(LOCKS, ELSEWHERE)
@@ -268,9 +281,10 @@ def a_worker_that_is_wanted_comes(s, after, wanted, worker_granted, past_the_cei
     return Implies(And(wanted > 0, is_possible), after.searching > 0)
 
 
-@step_claim()
-def a_queue_becomes_listed_only_while_there_is_a_worker(s, after):
-    return Or(workers(after) > 0, ForAll(s, lambda q: Implies(after.listed(q), s.listed(q))))
+@invariant
+def a_listed_queue_has_a_worker(s):
+    """Unless new settings have retired the last one."""
+    return Or(nothing_listed(s), workers(s) > 0, s.retired_by_settings)
 
 
 # What the induction needs besides.
