@@ -54,9 +54,9 @@ def plant_system_faults():
     print(f"refuted   each of the {len(faults)} faults planted in the systems")
 
 
-def build(crate, features):
+def build(crate, *options):
     """The loom models' binary, and their names."""
-    command = ["cargo", "test", "--test=loom", "--no-run", features, "--message-format=json-render-diagnostics"]
+    command = ["cargo", "test", "--test=loom", "--no-run", *options, "--message-format=json-render-diagnostics"]
     env = os.environ | {"RUSTFLAGS": "--cfg loom", "CARGO_TARGET_DIR": str(ROOT / "target" / "loom")}
     cargo = subprocess.run(command, cwd=crate, env=env, capture_output=True, text=True)
     if cargo.returncode != 0:
@@ -115,7 +115,9 @@ def with_code_faults(faults):
 def plant_code_faults(systems, faults):
     for file, text in with_code_faults(faults).items():
         (COPY / file).write_text(text)
-    binary, models = build(COPY, "--no-default-features")
+    # A profile of its own keeps Cargo from taking this build for one of the real source.
+    profile = [f"--config=profile.test.package.errgroup.{key}" for key in ("debug=false", "codegen-units=64")]
+    binary, models = build(COPY, "--no-default-features", *profile)
     tie, missed = Tie(systems, COPY), 0
     for model in pick(models, [fault["models"] for fault in faults.values()]):
         if not replay(tie, binary, model):  # A rejection here ends the run too.
