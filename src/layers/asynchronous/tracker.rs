@@ -47,6 +47,9 @@ pub(super) struct Tracker<E> {
     pub(super) notes: Mutex<Notes>,
 }
 
+// The user's predicate is only ever called inside a `catch`, and a panic leaves nothing half-changed.
+impl<E> std::panic::RefUnwindSafe for Tracker<E> {}
+
 /// What the waits need to know beside the outcome. No user code runs under its lock.
 #[derive(Default)]
 pub(super) struct Notes {

@@ -64,7 +64,7 @@ fn a_loop_of_spawns_that_never_wait_lets_tasks_run() {
 /// Checks: ASYNC-17.
 #[test]
 fn futures_are_send_for_an_error_that_is_not_sync() {
-    fn shareable<T: Send + Sync>() {}
+    fn shareable<T: Send + Sync + std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
     shareable::<(AsyncGroup<Cell<u8>>, AsyncSpawner<Cell<u8>>)>();
     on_both(async || {
         let parent = tokio::spawn(async {
