@@ -61,7 +61,7 @@ fn nothing_overtakes_the_first_in_line() {
     });
 }
 
-/// The holder cancels and then makes room, so the waiter must fail however the two meet it.
+/// The permit's owner cancels and then drops it, so the waiter must fail however the two meet it.
 fn cancel_then_free(acquire: fn(&Throttle, &Context) -> Answer) {
     exhaustive(move || {
         let (throttle, (ctx, canceller)) = (Throttle::new(1), Context::background().with_cancel());

@@ -1,5 +1,6 @@
 //! The async group's futures. Each task gets a loom thread in place of a runtime.
 
+#[cfg(feature = "scope")]
 mod results;
 mod stopping;
 
@@ -321,7 +322,7 @@ fn a_task_in_two_spawns_counts_once_while_another_can_end() {
 
 /// Checks: ASYNC-10.
 #[test]
-fn the_holder_of_the_only_slot_panics_in_go() {
+fn the_task_that_has_the_only_slot_panics_in_go() {
     exhaustive(|| {
         let builder = Builder::new().catch_panics(|panic| panic.message().contains("deadlock"));
         let group = builder.limit(1).async_group();

@@ -24,7 +24,7 @@ use crate::seam::{
 };
 
 /// The value of a task started by [`AsyncGroup::spawn`]: [`TaskHandle`](crate::TaskHandle) for
-/// async code.
+/// async code. Needs the features `tokio` and `scope`.
 ///
 /// It can be joined before or after the group's wait. Dropping it discards the value. The task runs
 /// on, and the group waits for it all the same.

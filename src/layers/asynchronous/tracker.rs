@@ -10,7 +10,6 @@ use std::{future, ptr};
 
 use super::context::race;
 use super::{nested, runtime};
-use crate::layers::map::failure;
 use crate::layers::policy::cancellation::Classifier;
 use crate::layers::policy::rules;
 use crate::seam::{
@@ -189,7 +188,11 @@ impl<E: Send + 'static> Tracker<E> {
                 self.note_failure();
             }
         }
-        failure::report(failure, origin, &self.outcome);
+        let ended = match failure {
+            Failure::Error(error) => Ok(Err(error)),
+            Failure::Panic(payload) => Err(payload),
+        };
+        self.outcome.report(ended, origin);
     }
 
     pub(super) fn is_cancellation(&self, failure: &Failure<E>) -> bool {

@@ -20,7 +20,7 @@ type Answer = Result<Permit, AcquireError>;
 
 const CANCELED: AcquireError = AcquireError::Done(ContextError::Canceled);
 
-/// Starts a thread that acquires, and returns once it is the `place`th in line.
+/// Starts a thread that acquires, and returns once it is the `place`th waiter.
 fn queue(throttle: &Throttle, ctx: &Context, weight: usize, place: usize) -> JoinHandle<Answer> {
     let (clone, ctx) = (throttle.clone(), ctx.clone());
     let waiter = thread::spawn(move || clone.acquire(&ctx, weight));

@@ -11,6 +11,7 @@ use crate::seam::{Context, ContextError, Failure};
 
 /// Runs `f` on each item as a tokio task, at most `limit` at once, and returns the values in the
 /// items' order: [`map`](crate::map()) for async code.
+/// Needs the features `tokio` and `scope`.
 ///
 /// Items are taken as tasks end, so a slow item holds up no other. `None` is no limit. `f` gets a
 /// child of `parent`. It is called by the returned future and may borrow, but its futures may not.

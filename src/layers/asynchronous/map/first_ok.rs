@@ -16,6 +16,7 @@ use crate::seam::{Budget, Context, ContextError, Failure, unwind};
 
 /// Runs `f` on all the alternatives at once, as tokio tasks, and returns the first value that any of
 /// them gives: [`first_ok`](crate::first_ok()) for async code.
+/// Needs the features `tokio` and `scope`.
 ///
 /// The other futures are dropped before it returns. It fails only if no alternative succeeds, and then
 /// returns every error, in the order of the alternatives. If `parent` ends, each running alternative

@@ -20,6 +20,7 @@ use crate::seam::{Budget, Context, ContextError, Failure, unwind};
 
 /// Runs `f` on each item as a tokio task, at most `limit` at once, and yields the values in the items'
 /// order: [`stream`](crate::stream()) for async code.
+/// Needs the features `tokio` and `scope`.
 ///
 /// Items are taken while the stream is polled, and at most a [window](Builder::window) ahead of the
 /// consumer. So an endless input runs in flat memory. Tasks that have started run on between polls.

@@ -19,7 +19,7 @@ fn a_dropped_spawn_passes_on_its_place_or_its_slot() {
         group.set_limit(0);
         let mut queued = Box::pin(group.go(holding(capture.clone())));
         let mut granted = Box::pin(group.go_until(&ctx, holding(capture.clone())));
-        let mut last = Box::pin(group.go(async { Err("the last in line") }));
+        let mut last = Box::pin(group.go(async { Err("the last waiter") }));
         park(queued.as_mut());
         let (granted_wakes, stale) = (park(granted.as_mut()), park(last.as_mut()));
         let latest = park(last.as_mut());
@@ -30,7 +30,7 @@ fn a_dropped_spawn_passes_on_its_place_or_its_slot() {
         drop(granted);
         assert_eq!((stale.count(), latest.count(), Arc::strong_count(&capture)), (0, 1, 1));
         last.await;
-        assert_eq!(group.wait().await, Err("the last in line"));
+        assert_eq!(group.wait().await, Err("the last waiter"));
     });
 }
 
@@ -72,8 +72,8 @@ fn dropping_the_group_or_its_wait_closes_cancels_and_aborts() {
             group.go(async { started.send(()).map(|()| held).unwrap().await }).await;
             start.await.unwrap();
             group.go(holding(witness)).await;
-            let mut in_line = pin!(spawner.go(async { Ok(()) }));
-            park(in_line.as_mut());
+            let mut waiting = pin!(spawner.go(async { Ok(()) }));
+            park(waiting.as_mut());
 
             if through_wait {
                 tokio::time::timeout(Duration::from_millis(1), group.wait()).await.unwrap_err();
@@ -81,7 +81,7 @@ fn dropping_the_group_or_its_wait_closes_cancels_and_aborts() {
                 drop(group);
             }
             assert_eq!(ctx.cause().unwrap().to_string(), "context canceled");
-            assert_eq!(in_line.await.unwrap_err().reason(), Reason::Closed);
+            assert_eq!(waiting.await.unwrap_err().reason(), Reason::Closed);
             yield_until(|| hear.try_recv().inspect(|&done| assert!(done)).is_ok()).await;
         }
     });

@@ -1,17 +1,22 @@
 //! The async group on real runtimes.
 
+#[cfg(feature = "scope")]
 mod budget;
 mod clock;
 mod contexts;
 mod drops;
 mod failures;
+#[cfg(feature = "scope")]
 mod handles;
+#[cfg(feature = "scope")]
 mod maps;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod memory;
 mod reference;
+#[cfg(feature = "scope")]
 mod shutdown;
 mod spawns;
+#[cfg(feature = "scope")]
 mod stack;
 mod variants;
 
