@@ -204,3 +204,18 @@ fn a_close_runs_no_task_on_its_own_thread_even_where_waiters_help() {
         service.close().unwrap();
     });
 }
+
+/// Checks: SVC-28.
+#[cfg(feature = "leak")]
+#[test]
+fn a_running_clean_up_counts_under_the_check_that_registered_it() {
+    watched(|| {
+        let (check, latch) = (errgroup::leak::Check::new().grace(Duration::ZERO), Latch::default());
+        let flushing = || started(|s| s.named("flush").on_close(HOUR, held(&latch, |_| Ok(()))));
+        let earlier = check.run(flushing);
+        check.run(|| earlier.close_until(&expired()).unwrap_err());
+        let both = || flushing().close_until(&expired());
+        assert!(panic_message(|| check.run(both)).contains("task 'flush'"));
+        latch.open();
+    });
+}
