@@ -44,7 +44,7 @@ fn siblings_run_as_one_extra_task_at_a_time() {
                 inner.wait()
             }));
             await_blocked();
-            model::advance(std::time::Duration::from_millis(60));
+            model::advance(std::time::Duration::from_millis(20));
             model::time_out();
             assert_eq!(started.get(), 0);
             release();

@@ -358,7 +358,7 @@ impl<E> Drop for Group<E> {
         if self.closed {
             return;
         }
-        if self.shared.is_own_task() {
+        if self.shared.cannot_join() {
             return self.abandon();
         }
         self.shared.outcome.cancel();

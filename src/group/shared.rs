@@ -86,6 +86,11 @@ impl<E> Shared<E> {
         self.scheduler.own_task().is_some()
     }
 
+    /// Whether a wait could never end: the caller is one of the tasks, or a `fork` has lost them.
+    pub(crate) fn cannot_join(&self) -> bool {
+        self.is_own_task() || self.scheduler.is_left_behind()
+    }
+
     /// Takes a permit, or for a queued task a place among the waiters.
     #[inline]
     #[track_caller]

@@ -25,7 +25,7 @@ struct Thread {
 
 impl Wake for Thread {
     fn wake(self: Arc<Self>) {
-        self.worker.as_ref().inspect(|worker| worker.resume());
+        self.worker.as_ref().inspect(|worker| worker.resume(Arc::as_ptr(&self).addr()));
         self.parker.unpark();
     }
 }
@@ -47,7 +47,8 @@ pub(crate) fn until<T>(
             Poll::Pending => {}
         }
         current::assert_can_end();
-        pool::sleep(|retry| thread.parker.park(retry.into_iter().chain(deadline).min()));
+        let id = Arc::as_ptr(&thread).addr();
+        pool::sleep(id, |retry| thread.parker.park(retry.into_iter().chain(deadline).min()));
     };
     // This fails only while the thread exits.
     let _ = SPARE.try_with(|spare| spare.set(Some((thread, waker))));

@@ -141,9 +141,10 @@ impl PoolConfig {
 
     /// The most workers that the pool starts, 10,000 by default. Two timer threads come on top.
     ///
-    /// The pool passes this ceiling only where it would otherwise hang. If it has stalled while a
-    /// worker waits for a queued task, it adds one worker for each level of nesting. If tasks have
-    /// blocked all its workers, it adds workers for callbacks, up to `ceiling` more.
+    /// The pool passes this ceiling only when no worker is making progress. If one of them may be
+    /// waiting for a queued task, the pool adds about one worker for each level of nesting. A task
+    /// that sleeps anywhere in this crate counts as waiting for the groups that it has made. The pool
+    /// also adds workers for callbacks then, up to `ceiling` more.
     ///
     /// # Panics
     ///

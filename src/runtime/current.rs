@@ -22,13 +22,39 @@ struct Current {
     queue: Option<Arc<Queue>>,
     /// Set only while user code of one of those jobs runs.
     task: Option<TaskId>,
-    /// The queues of the groups that the task has made.
-    created: Vec<Weak<Queue>>,
-    awaited: Option<Tasks>,
+    /// The tasks that this thread was inside when it began to help with this queue.
+    outer: Vec<Tasks>,
+    awaited: Awaited,
 }
 
 impl Current {
-    const NONE: Self = Self { queue: None, task: None, created: Vec::new(), awaited: None };
+    const NONE: Self = Self {
+        queue: None,
+        task: None,
+        outer: Vec::new(),
+        awaited: Awaited { in_wait: None, created: None },
+    };
+
+    fn task(&self) -> Option<Tasks> {
+        Some(Tasks { id: Some(self.task?), queue: self.queue.clone()? })
+    }
+}
+
+/// The tasks that a thread may be waiting for. It is cheap to clone.
+#[derive(Clone)]
+pub(super) struct Awaited {
+    in_wait: Option<Tasks>,
+    /// The queues of the groups that the thread's task has made.
+    created: Option<Arc<Vec<Weak<Queue>>>>,
+}
+
+impl Awaited {
+    /// The likeliest come first.
+    pub(super) fn iter(&self) -> impl Iterator<Item = Tasks> {
+        let created =
+            self.created.iter().flat_map(|all| all.iter().rev()).filter_map(Weak::upgrade);
+        self.in_wait.clone().into_iter().chain(created.map(|queue| Tasks { queue, id: None }))
+    }
 }
 
 /// One task of a group, or all of them.
@@ -60,11 +86,12 @@ pub(super) fn new_queue(scoped: bool) -> Arc<Queue> {
         let (own, id) = current.queue.as_ref().zip(current.task)?;
         let parent = scoped.then(|| (Arc::downgrade(own), id));
         let queue = Arc::new(Queue { parent, ..Queue::default() });
-        if current.created.len() == current.created.capacity() {
-            current.created.retain(|queue| queue.strong_count() > 0);
-            current.created.reserve(current.created.len());
+        let created = Arc::make_mut(current.awaited.created.get_or_insert_default());
+        if created.len() == created.capacity() {
+            created.retain(|queue| queue.strong_count() > 0);
+            created.reserve(created.len());
         }
-        current.created.push(Arc::downgrade(&queue));
+        created.push(Arc::downgrade(&queue));
         Some(queue)
     });
     in_task.flatten().unwrap_or_default()
@@ -72,10 +99,16 @@ pub(super) fn new_queue(scoped: bool) -> Arc<Queue> {
 
 /// Calls `run_jobs`, which passes jobs of `queue` to `run`. The thread may be inside another task.
 pub(super) fn enter<T>(queue: &Arc<Queue>, run_jobs: impl FnOnce() -> T) -> T {
-    let inner = Current { queue: Some(queue.clone()), ..Current::NONE };
-    let outer = with(|current| mem::replace(current, inner));
+    let previous = with(|current| {
+        let mut outer = mem::take(&mut current.outer);
+        outer.extend(current.task());
+        mem::replace(current, Current { queue: Some(queue.clone()), outer, ..Current::NONE })
+    });
     let output = run_jobs();
-    with(|current| *current = outer.unwrap_or(Current::NONE));
+    with(|current| {
+        current.outer = mem::replace(current, previous.unwrap_or(Current::NONE)).outer;
+        current.outer.truncate(current.outer.len() - usize::from(current.task.is_some()));
+    });
     output
 }
 
@@ -98,13 +131,13 @@ pub(crate) fn as_task(id: Option<TaskId>, user_code: impl FnOnce()) {
     ignore_panic(user_code);
     with(|current| {
         current.task = None;
-        current.created.clear();
+        current.awaited.created = None;
     });
 }
 
 /// The task that this thread is running.
 pub(super) fn task() -> Option<Tasks> {
-    with(|current| Some(Tasks { id: Some(current.task?), queue: current.queue.clone()? }))?
+    with(|current| current.task())?
 }
 
 /// Calls `wait`, which blocks until `tasks` have ended.
@@ -112,29 +145,24 @@ pub(super) fn awaiting<T>(tasks: Tasks, wait: impl FnOnce() -> T) -> T {
     struct Restore(Option<Tasks>);
     impl Drop for Restore {
         fn drop(&mut self) {
-            with(|current| current.awaited = self.0.take());
+            with(|current| current.awaited.in_wait = self.0.take());
         }
     }
-    let _restore = Restore(with(|current| current.awaited.replace(tasks)).flatten());
+    let _restore = Restore(with(|current| current.awaited.in_wait.replace(tasks)).flatten());
     wait()
 }
 
 /// Panics if this thread is about to sleep for tasks that a `fork` has left behind.
 pub(super) fn assert_can_end() {
-    let awaited = with(|current| current.awaited.clone()).flatten();
+    let awaited = with(|current| current.awaited.in_wait.clone()).flatten();
     awaited.inspect(|tasks| tasks.queue.assert_same_process());
 }
 
-/// The tasks that this thread may be waiting for, the likeliest first.
-pub(super) fn awaited() -> Vec<Tasks> {
-    let list = |current: &mut Current| {
-        let created = current.created.iter().rev().filter_map(Weak::upgrade);
-        current
-            .awaited
-            .clone()
-            .into_iter()
-            .chain(created.map(|queue| Tasks { queue, id: None }))
-            .collect()
-    };
-    with(list).unwrap_or_default()
+/// If this thread is in a task that may be waiting for others: the tasks on its stack, the innermost
+/// last, and those others.
+pub(super) fn nested_wait() -> Option<(Vec<Tasks>, Awaited)> {
+    with(|current| {
+        let task = current.task().filter(|_| current.awaited.iter().next().is_some())?;
+        Some((current.outer.iter().cloned().chain([task]).collect(), current.awaited.clone()))
+    })?
 }

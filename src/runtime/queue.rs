@@ -41,7 +41,7 @@ pub(super) struct State {
     /// Which of the pool's lists has this queue, and under which key.
     pub(super) listed: Option<(usize, Key)>,
     /// One of the group's tasks has begun to wait for other tasks since one last ended.
-    pub(super) nesting: bool,
+    pub(super) to_defer: bool,
 }
 
 impl State {
@@ -60,7 +60,7 @@ impl State {
 
     /// Where `pop` would find its job. Handles are mostly joined oldest first or newest first.
     pub(super) fn position(&self, task: Option<TaskId>) -> Option<usize> {
-        let wanted = |job: &Job| task.is_none() || job.id() == task;
-        if wanted(self.jobs.front()?) { Some(0) } else { self.jobs.iter().rposition(wanted) }
+        let from_both_ends = (0..self.jobs.len()).flat_map(|n| [n, self.jobs.len() - 1 - n]);
+        from_both_ends.take(self.jobs.len()).find(|&n| task.is_none() || self.jobs[n].id() == task)
     }
 }

@@ -44,21 +44,24 @@ impl Scheduler {
         }
         if !sync::pooled() {
             // Such a model joins no thread (see `JoinHandle`), and the list would triple its work.
-            return spawn(self.queue.clone(), job).map(drop);
+            return spawn(self.queue.clone(), job, &mut Vec::new()).map(drop);
         }
         let mut threads = self.threads.lock();
+        let mut finished = Vec::new();
         if threads.len() == threads.capacity().max(16) {
             // The list follows the active tasks, and each pass pays for as many spawns.
-            let (finished, mut running): (Vec<_>, _) =
-                threads.drain(..).partition(JoinHandle::is_finished);
-            running.reserve(running.len());
-            *threads = running;
-            drop(threads);
-            // Their thread-local destructors may still run. The job's slot holds back the wait.
-            finished.into_iter().for_each(JoinHandle::join);
-            threads = self.threads.lock();
+            (finished, *threads) = threads.drain(..).partition(JoinHandle::is_finished);
+            let running = threads.len();
+            threads.reserve(running);
         }
-        spawn(self.queue.clone(), job).map(|thread| threads.push(thread))
+        let started = spawn(self.queue.clone(), job, &mut finished);
+        threads.append(&mut finished);
+        started.map(|thread| threads.push(thread))
+    }
+
+    /// Whether the group's tasks were started by the parent of this process, before a `fork`.
+    pub(crate) fn is_left_behind(&self) -> bool {
+        self.queue.process.is_other()
     }
 
     /// The id of the group's task that this thread is running, or is inside a scope of.
@@ -78,11 +81,11 @@ impl Scheduler {
                 state.pop(task)
             };
             let mut next = pop(None);
-            while let Some(job) = next {
-                next = match (current::run(job), task) {
-                    (admitted, None) => pop(admitted),
-                    (admitted, Some(_)) => return admitted.into_iter().for_each(Job::start),
-                };
+            while let Some(job) = next.take() {
+                match (current::run(job), task) {
+                    (admitted, None) => next = pop(admitted),
+                    (admitted, Some(_)) => admitted.into_iter().for_each(Job::start),
+                }
             }
             pool::finish_helping(&self.queue);
         });
@@ -107,7 +110,7 @@ impl Scheduler {
 pub(crate) fn submit_callback(callback: Box<dyn FnOnce() + Send>) {
     let job = Job::Callback(callback);
     let started = match Executor::resolve(None) {
-        Executor::ThreadPerTask => spawn(Arc::default(), job).map(drop),
+        Executor::ThreadPerTask => spawn(Arc::default(), job, &mut Vec::new()).map(drop),
         Executor::Pool | Executor::Helping => pool::submit_callback(job),
     };
     if let Err(refusal) = started {
@@ -115,16 +118,25 @@ pub(crate) fn submit_callback(callback: Box<dyn FnOnce() + Send>) {
     }
 }
 
-/// Starts a thread for one job.
-fn spawn(queue: Arc<Queue>, job: Job) -> Result<JoinHandle, Refusal> {
-    // A thread that is refused drops its closure, so the job waits outside it.
-    let slot = Arc::new(Mutex::new(Some(job)));
-    let take = |slot: &Mutex<Option<Job>>| slot.lock().take().expect("taken once");
-    let (settings, taken) = (config::threads(), slot.clone());
+/// Starts a thread for one job. If that works, the thread takes the `finished` ones and joins them
+/// after its job. The caller must not, as their thread-local destructors may still be running.
+fn spawn(
+    queue: Arc<Queue>,
+    job: Job,
+    finished: &mut Vec<JoinHandle>,
+) -> Result<JoinHandle, Refusal> {
+    // A thread that is refused drops its closure, so these wait outside it.
+    let slot = Arc::new(Mutex::new(Some((job, mem::take(finished)))));
+    let (settings, own) = (config::threads(), slot.clone());
     let main = move || {
-        let admitted = current::enter(&queue, || current::run(take(&taken)));
+        let (job, finished) = own.lock().take().expect("taken once");
+        let admitted = current::enter(&queue, || current::run(job));
         admitted.into_iter().for_each(Job::start);
+        finished.into_iter().for_each(JoinHandle::join);
     };
-    let started = thread::spawn(&settings.name, settings.stack_size, main);
-    started.map_err(|error| Box::new((take(&slot), error)))
+    thread::spawn(&settings.name, settings.stack_size, main).map_err(|error| {
+        let job;
+        (job, *finished) = slot.lock().take().expect("taken once");
+        Box::new((job, error))
+    })
 }

@@ -11,10 +11,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::thread;
-use crate::sync::{self, Monitor, Mutex};
+use crate::sync::{self, Global, Monitor, Mutex};
 
 /// How long the caller waits for each of the two attempts.
 const TIMEOUT: Duration = Duration::from_millis(100);
+
+/// How many attempts wait for stderr's lock. Past a few, further lines skip the first attempt.
+static LOCK_WAITERS: Global<Mutex<usize>> = Global::new(Mutex::default);
 
 /// The line, until an attempt takes it.
 type Line = Arc<Mutex<Option<String>>>;
@@ -25,7 +28,8 @@ pub(crate) fn print(line: String) {
         return; // A model would print it in every execution.
     }
     let line = Arc::new(Mutex::new(Some(line + "\n")));
-    if !attempt(&line, print_locked).unwrap_or(false) && attempt(&line, print_directly).is_err() {
+    let printed = *LOCK_WAITERS.get().lock() < 4 && attempt(&line, print_locked).unwrap_or(false);
+    if !printed && attempt(&line, print_directly).is_err() {
         print_directly(&line); // The OS refuses a thread.
     }
 }
@@ -50,7 +54,9 @@ fn attempt(line: &Line, print: fn(&Line)) -> io::Result<bool> {
 }
 
 fn print_locked(line: &Line) {
+    *LOCK_WAITERS.get().lock() += 1;
     let _stderr = io::stderr().lock();
+    *LOCK_WAITERS.get().lock() -= 1;
     let line = line.lock().take();
     eprint!("{}", line.unwrap_or_default());
 }

@@ -122,7 +122,7 @@ impl<E: Display + Send + Sync + 'static> Builder<E> {
             group.join();
             value
         });
-        // Only a fault in this crate gets here. Unwinding would free what running tasks borrow.
+        // Only a `fork` inside the body, or a fault in this crate, gets here. Unwinding would free what running tasks borrow.
         let Ok(value) = joined else { std::process::abort() };
         match unwind::catch(|| take(&shared.outcome)) {
             Ok(taken) => taken.map(|()| value.expect("the body's failure was recorded")),
@@ -324,7 +324,8 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
         // 1. Each caller, all in this file, passes `body` straight to `Shared::start` or
         //    `Shared::go_blocking`. By the time that those return or unwind, it has been dropped, or
         //    it holds a permit of the semaphore, or it is listed behind a task that holds one and
-        //    gets a permit before the count can reach zero. Its permit is released only after it has
+        //    gets a permit before the count can reach zero. (Under a limit of 0 it can be listed behind
+        //    no task, but then the caller, which the scope also waits for, is still blocked.) Its permit is released only after it has
         //    been called or dropped, even if that panics. All that outlasts the call (an error, a
         //    payload, the worker's own `Arc` of the group) is `'static`.
         // 2. `Builder::run` makes the only semaphore that a `Scope` refers to. It aborts rather than

@@ -38,7 +38,7 @@ use std::time::{Duration, Instant};
 use crossbeam_utils::CachePadded;
 
 use self::nesting::Nesting;
-use self::pace::{Pace, TICK};
+use self::pace::{Pace, STALL, TICK};
 use self::ready::Ready;
 pub(super) use self::worker::{Worker, finish_helping, sleep};
 use super::config::{self, PoolConfig, Stuck, Threads};
@@ -89,6 +89,8 @@ struct State {
     settings: Threads,
     /// The monitor has a tick to come.
     monitored: bool,
+    /// When a worker last took a job from the pool.
+    last_start: Option<Instant>,
     /// Since when the pool has neither grown nor finished a job.
     blocked_since: Option<Instant>,
     /// The stuck handler has been called since a worker last retired.
@@ -260,16 +262,19 @@ impl Pool {
         (sleepers, obstacle)
     }
 
-    /// The queued tasks of which one may start although the pool is at its ceiling.
-    fn past_the_ceiling(&self, state: &State, now: Instant) -> Option<Tasks> {
-        let stalled = state.pace.has_stalled(now);
+    /// The queued tasks of which one may start although the pool is at its ceiling, and whether that
+    /// begins a new chain of extra tasks.
+    fn past_the_ceiling(&self, state: &State, now: Instant) -> Option<(Tasks, bool)> {
+        // A task that keeps helping or waking begins a new turn each time, but never frees its worker.
+        let stalled =
+            state.pace.has_stalled(now) || state.last_start.is_some_and(|time| now - time >= STALL);
         if stalled
             && state.num_callbacks < state.settings.ceiling
             && !self.callbacks.state.lock().jobs.is_empty()
         {
-            return Some(Tasks { queue: self.callbacks.clone(), id: None });
+            return Some((Tasks { queue: self.callbacks.clone(), id: None }, false));
         }
-        state.nesting.next(stalled).cloned()
+        state.nesting.next(stalled, now)
     }
 
     fn spawn_worker(self: &Arc<Self>, state: &mut State) -> io::Result<()> {

@@ -14,8 +14,8 @@ use crate::sync;
 
 /// How often the monitor looks at a pool that has work and no worker searching for it.
 pub(super) const TICK: Duration = Duration::from_millis(1);
-/// A pool has stalled if each worker waits for other tasks, or has been in one task for this long.
-const STALL: Duration = Duration::from_millis(50);
+/// A pool has stalled if each worker waits for other tasks or has been in one turn for this long.
+pub(super) const STALL: Duration = Duration::from_millis(50);
 /// A worker whose last turn had tasks shorter than this on average is taken to be computing.
 const SHORT: Duration = Duration::from_micros(250);
 /// If such a worker misses a tick while others do not, it has probably only lost its core. It counts

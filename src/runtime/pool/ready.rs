@@ -48,8 +48,8 @@ impl Ready {
     /// After a job of `queue` has been added or has ended: restores invariant 1, and ends a
     /// deferral. A queue that is waiting for its turn keeps its place.
     pub(super) fn update(&mut self, queue: &Arc<Queue>, state: &mut State) {
+        state.to_defer = false;
         if state.jobs.is_empty() || state.listed.is_none_or(|(list, _)| list == DEFERRED) {
-            state.nesting = false;
             self.relist(queue, state, READY);
         }
     }
@@ -60,7 +60,7 @@ impl Ready {
             let queue = self.lists[list].first()?.1.clone();
             let mut state = queue.state.lock();
             let jobs = state.jobs.len();
-            if jobs > 0 && (list == DEFERRED || !state.nesting) {
+            if jobs > 0 && (list == DEFERRED || !state.to_defer) {
                 drop(state);
                 return Some((queue, jobs));
             }

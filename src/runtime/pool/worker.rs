@@ -8,7 +8,7 @@ use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::nesting::Waiter;
+use super::nesting::{Extra, Waiter};
 use super::pace::{Pace, Turn};
 use super::{Caller, LISTED, POOL, Pool, SLOW_TICK, State, ThreadKey};
 use crate::runtime::current;
@@ -73,7 +73,11 @@ impl Worker {
             }
         }
         state.num_searching -= 1;
-        pool.dispatch(state, Caller::Sleeps);
+        // If the OS refuses both its successor and the monitor, nobody else may be left to ask again.
+        while pool.dispatch(state, Caller::Sleeps) {
+            parker.park(Some(sync::now() + SLOW_TICK));
+            state = pool.lock();
+        }
         WORKER.with(|worker| drop(worker.take()));
     }
 
@@ -95,14 +99,15 @@ impl Worker {
             state.nesting.extra.clear();
             state.ready.next(!state.monitored || state.pace.capacity(now, 0) > 0)?
         } else {
-            let tasks = self.pool.past_the_ceiling(state, now)?;
-            (tasks.queue.clone(), state.ready.take(&tasks)?)
+            let (tasks, begins_chain) = self.pool.past_the_ceiling(state, now)?;
+            let job = state.ready.take(&tasks)?;
+            if !Arc::ptr_eq(&tasks.queue, &self.pool.callbacks) {
+                state.nesting.extra.push(Extra { worker: self.key, began: now, begins_chain });
+            }
+            (tasks.queue, job)
         };
-        if Arc::ptr_eq(&queue, &self.pool.callbacks) {
-            state.num_callbacks += 1;
-        } else if !below_ceiling {
-            state.nesting.extra.push(self.key);
-        }
+        state.last_start = Some(now);
+        state.num_callbacks += usize::from(Arc::ptr_eq(&queue, &self.pool.callbacks));
         state.num_searching -= 1;
         state.num_busy += 1;
         CURRENT_TURN.with(|turn| turn.set(Some(state.pace.begin_turn(now, computing))));
@@ -121,7 +126,7 @@ impl Worker {
             for ran in 1..turn {
                 let admitted = current::run(job);
                 let mut queued = queue.state.lock();
-                queued.nesting = false;
+                queued.to_defer = false;
                 // Under the queue's lock, so that a job which was spawned after new settings were
                 // installed is never taken under the old ones.
                 if self.pool.epoch.get() != epoch {
@@ -147,7 +152,8 @@ impl Worker {
         queued.jobs.extend(admitted);
         state.ready.update(queue, &mut queued);
         state.ready.count(ran - 1);
-        if let Some(index) = state.nesting.extra.iter().rposition(|key| *key == self.key) {
+        if let Some(index) = state.nesting.extra.iter().rposition(|extra| extra.worker == self.key)
+        {
             state.nesting.extra.remove(index);
         }
         state.num_callbacks -= usize::from(Arc::ptr_eq(queue, &self.pool.callbacks));
@@ -188,60 +194,72 @@ impl Worker {
         }
     }
 
-    /// Counts this worker as running from the moment that it is woken, so that whoever ended its
-    /// wait does not start other work in its place.
-    pub(in crate::runtime) fn resume(&self) {
-        if self.pool.process == sync::process_id() {
-            let mut state = self.pool.lock();
-            let was_waiting = state.nesting.waiting.remove(&self.key).is_some();
-            state.pace.resuming += usize::from(was_waiting);
+    /// Counts this worker as running from the moment that `sleep` is woken, so that whoever ended
+    /// its wait does not start other work in its place.
+    pub(in crate::runtime) fn resume(&self, sleep: usize) {
+        if self.pool.process != sync::process_id() {
+            return;
+        }
+        let mut state = self.pool.lock();
+        if state.nesting.waiting.get(&self.key).is_some_and(|waiter| waiter.sleep == Some(sleep)) {
+            state.nesting.waiting.remove(&self.key);
+            state.pace.resuming += 1;
         }
     }
 }
 
-/// Calls `park`, having told the pool that this thread sleeps and what it may be waiting for.
+/// Calls `park`, having told the pool that this thread sleeps and what it may be waiting for. `id`
+/// is what the waker of this sleep passes to [`Worker::resume`].
 ///
 /// If the OS refuses both a worker and the monitor, `park` gets the time at which to call again.
-pub(in crate::runtime) fn sleep(park: impl FnOnce(Option<Instant>)) {
+pub(in crate::runtime) fn sleep(id: usize, park: impl FnOnce(Option<Instant>)) {
     let Some(pool) = &POOL.get_if_used() else { return park(None) };
     let park = |state| park(pool.dispatch(state, Caller::Sleeps).then(|| sync::now() + SLOW_TICK));
-    let worker = Worker::current().filter(|worker| Arc::ptr_eq(&worker.pool, pool));
-    let turn = worker.as_ref().and_then(|_| CURRENT_TURN.with(Cell::get));
-    let Some((task, awaited)) = current::task()
-        .map(|task| (task, current::awaited()))
-        .filter(|(_, awaited)| !awaited.is_empty())
-    else {
+    let Some((tasks, awaited)) = current::nested_wait() else {
         let mut state = pool.lock();
         let jobs_are_queued = state.ready.jobs() > state.num_searching;
-        state.pace.sleep(turn, jobs_are_queued);
+        state.pace.sleep(own_turn(pool).map(|(_, turn)| turn), jobs_are_queued);
         if jobs_are_queued {
             pool.end_turns();
         }
         return park(state);
     };
-    task.queue.state.lock().nesting = true;
+    tasks.last().expect("it has the thread's own task").queue.state.lock().to_defer = true;
     let mut state = pool.lock();
+    let (worker, turn) = own_turn(pool).unzip();
+    set_turn(turn, || None); // The stuck handler may sleep inside this sleep.
     state.last_key += 1;
-    let key = worker.as_ref().map_or(state.last_key, |worker| worker.key);
-    state.nesting.waiting.insert(key, Waiter { is_worker: worker.is_some(), task, awaited });
+    let key = worker.unwrap_or(state.last_key);
+    state.nesting.waiting.insert(key, Waiter { sleep: worker.and(Some(id)), tasks, awaited });
     state.pace.end_turn(turn);
     park(state);
     let mut state = pool.lock();
     let was_resumed = state.nesting.waiting.remove(&key).is_none();
     state.pace.resuming -= usize::from(was_resumed);
-    if turn.is_some() {
-        CURRENT_TURN.with(|turn| turn.set(Some(state.pace.begin_turn(sync::now(), false))));
-    }
+    set_turn(turn, || Some(state.pace.begin_turn(sync::now(), false)));
 }
 
-/// A waiter has run all the jobs of `queue`. That is progress, and the pool can forget the queue.
+/// A waiter has run jobs of `queue`. That is progress, and the pool can forget an empty queue.
 pub(in crate::runtime) fn finish_helping(queue: &Arc<Queue>) {
     let pool = &POOL.get();
     let mut state = pool.lock();
     state.ready.update(queue, &mut queue.state.lock());
-    let turn = CURRENT_TURN.try_with(Cell::get).ok().flatten();
+    state.blocked_since = None;
+    let turn = own_turn(pool).map(|(_, turn)| turn);
     state.pace.end_turn(turn);
-    if turn.is_some() {
-        CURRENT_TURN.with(|turn| turn.set(Some(state.pace.begin_turn(sync::now(), false))));
+    set_turn(turn, || Some(state.pace.begin_turn(sync::now(), false)));
+}
+
+/// This thread's key and turn, if it is a worker of `pool` that is in a turn.
+fn own_turn(pool: &Arc<Pool>) -> Option<(ThreadKey, Turn)> {
+    let key = |worker: &Worker| Arc::ptr_eq(&worker.pool, pool).then_some(worker.key);
+    let key = WORKER.try_with(|worker| worker.borrow().as_ref().and_then(key)).ok()??;
+    Some((key, CURRENT_TURN.with(Cell::get)?))
+}
+
+/// Replaces this thread's turn, if it had one.
+fn set_turn(old: Option<Turn>, new: impl FnOnce() -> Option<Turn>) {
+    if old.is_some() {
+        CURRENT_TURN.with(|turn| turn.set(new()));
     }
 }

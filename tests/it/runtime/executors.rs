@@ -151,3 +151,21 @@ fn a_handle_runs_its_own_task_and_no_other() {
         end.open();
     });
 }
+
+/// Checks: EXEC-1, LIM-3.
+#[test]
+fn a_spawn_does_not_wait_for_the_destructors_of_earlier_threads() {
+    thread_local!(static GUARD: Cell<Option<Box<dyn Send>>> = const { Cell::new(None) });
+    isolated(|| {
+        PoolConfig::new().executor(Executor::ThreadPerTask).install();
+        let (group, end, (sender, exiting)) =
+            (Group::<Text>::new(), Latch::default(), mpsc::channel());
+        for (end, sender) in vec![(end.clone(), sender); 50] {
+            let guard = crate::group::fixtures::on_drop(move || (sender.send(()), end.wait()).1);
+            group.try_go(|| Ok(GUARD.set(Some(Box::new(guard))))).unwrap();
+            exiting.recv().unwrap();
+        }
+        end.open();
+        assert_eq!(group.wait(), Ok(()));
+    });
+}

@@ -56,13 +56,17 @@ fn a_group_that_has_started_a_task_says_why_the_child_cannot_use_it() {
             PoolConfig::new().executor(executor).idle_timeout(DAY).install();
             let (group, unused) = (Group::<Text>::new(), Group::new());
             let held = hold(&group, Ok(()));
+            let mut consumed = Some(Group::<Text>::new());
+            let also_held = hold(consumed.as_ref().unwrap(), Ok(()));
             in_a_child(|| {
                 assert!(panic_message(|| group.go(|| Ok(()))).contains("left behind by `fork`"));
                 assert!(panic_message(|| group.wait_cloned()).contains("left behind by `fork`"));
+                assert!(panic_message(|| consumed.take().unwrap().wait()).contains("`fork`"));
                 unused.go(|| Err("ran"));
                 assert_eq!(unused.wait_cloned(), Err("ran"));
             });
             held.open();
+            also_held.open();
         }
     });
 }

@@ -47,10 +47,16 @@ fn finishes(ceiling: usize, depth: u32, width: usize, per_level: usize, fork: Fo
     config.thread_name(format!("ceiling-{ceiling}")).on_stuck(|_| {}).install();
     count_thread();
     [&LEAVES, &THREADS].map(|count| count.swap(0, SeqCst));
+    let began = std::time::Instant::now();
     assert_eq!(tree(&Context::background(), depth, width, fork), Ok(()));
     assert_eq!(LEAVES.load(SeqCst), width.pow(depth));
     let threads = THREADS.load(SeqCst);
-    assert!(threads <= ceiling + per_level * depth as usize, "{threads} threads under {ceiling}");
+    // On a loaded machine a task can take so long that the pool begins further chains.
+    let chains = if began.elapsed() < Duration::from_millis(50) { 1 } else { 5 };
+    assert!(
+        threads <= ceiling + chains * per_level * depth as usize,
+        "{threads} threads under {ceiling}"
+    );
 }
 
 fn under_each_ceiling(depth: u32, width: usize, fork: Fork) {
@@ -162,7 +168,7 @@ fn tasks_of_one_scope_may_join_each_other() {
     isolated(|| {
         PoolConfig::new().max_threads(3).idle_timeout(Duration::MAX).install();
         assert_eq!(scope(&Context::background(), |s| fibonacci(s, 14)), Ok(377));
-        assert!(THREADS.load(SeqCst) <= 1 + 3 + 14, "{THREADS:?} threads");
+        assert!(THREADS.load(SeqCst) <= 1 + 3 + 5 * 14, "{THREADS:?} threads");
     });
 }
 
@@ -207,5 +213,83 @@ fn tasks_that_sleep_and_wait_for_no_task_do_not_pass_the_ceiling() {
         assert_eq!(reports.recv().unwrap().1, "Ceiling(2)");
         assert_eq!(started.try_iter().count(), 2);
         drop(group);
+    });
+}
+
+/// Runs `task` on the only worker of a pool.
+fn on_one_worker(task: impl FnOnce(&Context) -> Outcome + Send + 'static) {
+    isolated(|| {
+        PoolConfig::new().max_threads(1).on_stuck(|_| {}).install();
+        assert_eq!(scope(&Context::background(), |s| Ok(s.go(task))), Ok(()));
+    });
+}
+
+fn one_child(ctx: &Context) -> Outcome {
+    scope(ctx, |s| Ok(s.go(|_| Ok(()))))
+}
+
+/// Checks: LIVE-9.
+#[test]
+fn a_background_task_past_the_ceiling_does_not_stop_other_nested_work() {
+    on_one_worker(|ctx| {
+        let (background, its_ctx) = Group::with_context(ctx);
+        let (started, await_start) = async_channel::bounded(1);
+        background.go(move || Err((started.try_send(()), its_ctx.wait()).1));
+        ctx.block_on(await_start.recv())?.unwrap();
+        (0..20).try_for_each(|_| one_child(ctx))
+    });
+}
+
+/// Checks: LIVE-9, LIVE-3, LIVE-4.
+#[test]
+fn children_that_block_for_good_get_five_extra_workers_and_no_more() {
+    isolated(|| {
+        let (config, reports) = reporting(PoolConfig::new().max_threads(1));
+        config.install();
+        let (parent, ctx) = Group::with_context(&Context::background());
+        let child = |ctx: &Context| Ok::<_, String>(_ = (LEAVES.fetch_add(1, SeqCst), ctx.wait()));
+        parent.go(move || scope(&ctx, |s| Ok((0..30).for_each(|_| s.go(child)))));
+        reports.recv().unwrap();
+        crate::support::until(|| LEAVES.load(SeqCst) >= 5);
+        assert!(!parent.wait_timeout(20 * MOMENT) && LEAVES.load(SeqCst) == 5);
+    });
+}
+
+/// Checks: LIVE-9, LIVE-2.
+#[test]
+fn the_waker_of_an_outer_wait_does_not_hide_an_inner_one() {
+    on_one_worker(|ctx| {
+        ctx.block_on(std::future::poll_fn(|cx| {
+            let outer = cx.waker().clone();
+            scope(ctx, |s| Ok((0..3).for_each(|_| s.go(|_| Ok(outer.wake_by_ref()))))).into()
+        }))?
+    });
+}
+
+/// Checks: LIVE-9, EXEC-2.
+#[test]
+fn a_chain_of_waits_passes_through_a_thread_that_helps_a_group() {
+    on_one_worker(|ctx| {
+        let help = |ctx: &Context| {
+            let (helped, ctx) = (Builder::new().executor(Executor::Helping).group(), ctx.clone());
+            helped.go(move || one_child(&ctx));
+            helped.wait()
+        };
+        Builder::new().executor(Executor::ThreadPerTask).scope(ctx, |s| Ok(s.go(help)))
+    });
+}
+
+/// Checks: LIVE-11, EXEC-2.
+#[test]
+fn a_task_that_keeps_helping_does_not_starve_a_callback() {
+    on_one_worker(|ctx| {
+        let (stop, stopped) = mpsc::channel();
+        ctx.with_timeout(MOMENT).after(move || stop.send(()).unwrap());
+        while stopped.recv_timeout(MOMENT / 5).is_err() {
+            Builder::<String>::new()
+                .executor(Executor::Helping)
+                .scope(ctx, |s| Ok(s.go(|_| Ok(()))))?;
+        }
+        Ok(())
     });
 }
