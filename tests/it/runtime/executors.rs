@@ -160,11 +160,13 @@ fn a_spawn_does_not_wait_for_the_destructors_of_earlier_threads() {
         PoolConfig::new().executor(Executor::ThreadPerTask).install();
         let (group, end, (sender, exiting)) =
             (Group::<Text>::new(), Latch::default(), mpsc::channel());
-        for (end, sender) in vec![(end.clone(), sender); 50] {
+        for (end, sender) in vec![(end.clone(), sender); 16] {
             let guard = crate::group::fixtures::on_drop(move || (sender.send(()), end.wait()).1);
             group.try_go(|| Ok(GUARD.set(Some(Box::new(guard))))).unwrap();
             exiting.recv().unwrap();
         }
+        // These spawns find the list of threads full, and clear it of those that have finished.
+        (0..50).for_each(|_| group.try_go(|| Ok(())).unwrap());
         end.open();
         assert_eq!(group.wait(), Ok(()));
     });
