@@ -60,6 +60,7 @@ pub fn set_cores(cores: usize) {
 /// ```
 /// errgroup::model::explore_spins(|| loom::model(|| {}));
 /// ```
+#[cfg(not(errgroup_shuttle))]
 pub fn explore_spins(mut check: impl FnMut()) {
     crate::seam::sync::choice::explore(&mut check);
 }
@@ -104,6 +105,42 @@ pub fn wake_spuriously() {
 #[track_caller]
 pub fn allow_threads(count: usize) {
     world().allow_threads(count);
+}
+
+/// What only the schedules in `shuttle-tests` need. No user's build has it.
+#[cfg(errgroup_shuttle)]
+pub mod shuttle {
+    use std::time::{Duration, Instant};
+
+    use crate::seam::sync::{self, Monitor};
+
+    /// Prints a step of the calling thread, if `ERRGROUP_SHUTTLE_LOG` is set.
+    pub fn log(step: std::fmt::Arguments<'_>) {
+        sync::log(step);
+    }
+
+    /// The simulated time.
+    pub fn now() -> Instant {
+        sync::now()
+    }
+
+    /// Blocks as a system call would, without the pool hearing of it.
+    pub fn sleep(duration: Duration) {
+        let (monitor, deadline) = (Monitor::<()>::default(), now() + duration);
+        while now() < deadline {
+            drop(monitor.wait(monitor.lock(), Some(deadline)));
+        }
+    }
+
+    /// How long it is until the first timed wait runs out, if there is one.
+    pub fn until_next_deadline() -> Option<Duration> {
+        super::world().until_next_deadline()
+    }
+
+    /// How many of the library's threads have started and not exited.
+    pub fn live_threads() -> usize {
+        super::world().live_threads()
+    }
 }
 
 #[track_caller]
