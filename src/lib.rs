@@ -18,20 +18,25 @@
 //! | --- | --- | --- |
 //! | Run tasks and get the first error | [`Group`] | |
 //! | Cancel, set a deadline, or carry a value | [`Context`] | |
-//! | Start tasks from tasks | [`Spawner`] | |
-//! | Tune the threads | [`PoolConfig`] | |
+//! | Start tasks from tasks, also under a limit | [`Spawner::go_queued`] | |
+//! | Stop spawning after a failure, and fail if work was skipped | [`Group::go_checked`] | |
+//! | Choose and tune the threads | [`Executor`], [`PoolConfig`] | |
 //! | Let tasks borrow, and get their values | `scope` | `scope` |
 //! | Do one job for each item | `map`, `for_each` | `scope` |
+//! | Take each result as it comes, in constant memory | `stream` | `scope` |
+//! | Take the first of several alternatives that succeeds | `first_ok` | `scope` |
 //! | Pass values from many tasks to one function | `Gatherer` | `scope` |
 //! | Filter or collect errors, or catch panics | `Builder` | `policy` |
 //! | Run one task in the background | `Solo` | `solo` |
 //! | Share a weighted limit among groups | `Throttle` | `throttle` |
 //! | Own long-lived tasks, and restart them | `service`, `supervise` | `service` |
-//! | Run futures on tokio | `AsyncGroup` | `tokio`, opt-in |
+//! | Run futures on tokio | `AsyncGroup`, `map_async` | `tokio`, opt-in |
+//! | Cancel on Ctrl-C or SIGTERM | `Context::with_signals` | `signal`, opt-in |
 //! | Fail a test that leaves tasks running | `leak` | `leak`, opt-in |
 //! | Run each task in its spawner's span | | `tracing`, opt-in |
 //!
-//! `SPEC.md` in the repository states each guarantee, and `docs/verification.md` the evidence.
+//! In the repository, `docs/recipes.md` has complete programs, `SPEC.md` states each guarantee, and
+//! `docs/verification.md` gives the evidence.
 #![cfg_attr(not(feature = "scope"), forbid(unsafe_code))]
 #![deny(unsafe_code)]
 // The core names no layer's feature, so some of it goes unused in a build without them all.
@@ -71,7 +76,6 @@ pub use layers::model;
 #[cfg(feature = "policy")]
 pub use layers::policy::*;
 #[cfg(feature = "signal")]
-#[allow(unused_imports)]
 pub use layers::signal::*;
 #[cfg(feature = "solo")]
 pub use layers::solo::Solo;

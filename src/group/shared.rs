@@ -237,13 +237,7 @@ impl<E: Send + 'static> Shared<E> {
         Job::Task(self.clone(), Task { body, origin, inherited, handle })
     }
 
-    /// Sees that a task runs, for a caller that has taken its permit.
-    #[track_caller]
-    pub(crate) fn launch(self: &Arc<Self>, origin: Origin, body: Body<'static>) {
-        self.submit(self.job(origin, None, body));
-    }
-
-    /// As `launch`, with state that was captured earlier.
+    /// Sees that a task runs, for a caller that has taken its permit and captured its state.
     #[track_caller]
     pub(crate) fn launch_with(
         self: &Arc<Self>,

@@ -77,9 +77,11 @@ pub enum Executor {
 impl Executor {
     /// The executor of a new group, which may have asked for one.
     pub(super) fn resolve(chosen: Option<Self>) -> Self {
-        if !sync::pooled() {
-            return Self::ThreadPerTask;
-        }
+        if sync::pooled() { Self::or_installed(chosen) } else { Self::ThreadPerTask }
+    }
+
+    /// `chosen`, or else the process's.
+    pub(crate) fn or_installed(chosen: Option<Self>) -> Self {
         let all = [Self::Pool, Self::ThreadPerTask, Self::Helping];
         chosen.unwrap_or_else(|| all[INSTALLED.get().executor.get()])
     }

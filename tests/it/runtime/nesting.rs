@@ -46,7 +46,8 @@ fn finishes(ceiling: usize, depth: u32, width: usize, per_level: usize, fork: Fo
     // A new name retires the workers of an earlier call.
     config.thread_name(format!("ceiling-{ceiling}")).on_stuck(|_| {}).install();
     count_thread();
-    [&LEAVES, &THREADS].map(|count| count.swap(0, SeqCst));
+    LEAVES.store(0, SeqCst);
+    THREADS.store(0, SeqCst);
     let began = std::time::Instant::now();
     assert_eq!(tree(&Context::background(), depth, width, fork), Ok(()));
     assert_eq!(LEAVES.load(SeqCst), width.pow(depth));
