@@ -59,8 +59,12 @@ impl Context {
     ///
     /// The child listens, on a thread of its own, until it is done or it and its descendants are
     /// dropped. While no context listens for one of these signals, that signal ends the process.
-    /// So the first Ctrl-C asks for a clean stop, and a second one ends a stop that is stuck. That
-    /// holds even if the signal was ignored before, so do not also handle it in another way.
+    /// So the first Ctrl-C asks for a clean stop, and a second one ends a stop that is stuck.
+    ///
+    /// On Linux, a signal that was ignored or had a handler before the first such call, as `SIGHUP`
+    /// is ignored under `nohup`, goes back to that instead. Only a second Ctrl-C still ends the
+    /// process. Other systems are taken to have had the default action, and a handler that is
+    /// installed later does not keep the process alive.
     ///
     /// # Errors
     ///
@@ -75,7 +79,7 @@ impl Context {
     ///
     /// let ctx = Context::background().with_signals(&[Signal::Interrupt, Signal::Terminate])?;
     /// for _job in 0..100 {
-    ///     ctx.check_cause()?; // After Ctrl-C, this fails with "received SIGINT".
+    ///     ctx.check()?; // After Ctrl-C, this fails, and the cause is "received SIGINT".
     /// }
     /// # }
     /// # Ok::<(), std::io::Error>(())

@@ -7,14 +7,17 @@
 //! that ends the process if the flag is set. A new listener clears the flag. The last listener to
 //! leave sets it, and so does the signal itself, since it ends every listener. A second signal
 //! therefore ends the process even if no thread has acted on the first.
+//!
+//! That imitates the default action. If the signal was ignored or had a handler before the first
+//! listener came, the flag stays clear, except that a `SIGINT` always sets it.
 
 #![allow(clippy::disallowed_types, reason = "signal-hook's handler needs std's own `AtomicBool`")]
 
 use std::collections::btree_map::{BTreeMap, Entry};
 use std::ffi::c_int;
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Release};
+use std::{fs, io};
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::flag;
@@ -29,26 +32,43 @@ static HANDLERS: Global<Mutex<BTreeMap<c_int, Handler>>> = Global::new(Mutex::de
 
 struct Handler {
     listeners: usize,
+    had_default_action: bool,
     ends_process: Arc<AtomicBool>,
 }
 
 impl Handler {
-    fn install(number: c_int) -> io::Result<Self> {
+    fn install(number: c_int, had_default_action: bool) -> io::Result<Self> {
         let ends_process = Arc::new(AtomicBool::new(false));
         // The actions run in this order, so the first signal finds the flag clear.
         flag::register_conditional_default(number, ends_process.clone())?;
-        flag::register(number, ends_process.clone())?;
-        Ok(Self { listeners: 0, ends_process })
+        if had_default_action || number == SIGINT {
+            flag::register(number, ends_process.clone())?;
+        }
+        Ok(Self { listeners: 0, had_default_action, ends_process })
     }
 
     fn set_listeners(&mut self, listeners: usize) {
         // A listener that leaves must not clear a flag that a signal has set.
-        if listeners == 0 || listeners > self.listeners {
+        if (listeners == 0 && self.had_default_action) || listeners > self.listeners {
             // Release: pairs with the load in signal-hook's conditional action.
             self.ends_process.store(listeners == 0, Release);
         }
         self.listeners = listeners;
     }
+}
+
+/// Whether the signal is neither ignored nor handled. `sigaction` would need `unsafe`, so this reads
+/// the masks that Linux publishes. Where there are none, the answer is yes.
+fn has_default_action(number: c_int) -> bool {
+    let status = fs::read("/proc/self/status").unwrap_or_default();
+    let mask = |line: &str| {
+        let digits = line.strip_prefix("SigIgn:").or_else(|| line.strip_prefix("SigCgt:"))?;
+        u128::from_str_radix(digits.trim(), 16).ok()
+    };
+    String::from_utf8_lossy(&status)
+        .lines()
+        .filter_map(mask)
+        .all(|mask| mask & (1 << (number - 1)) == 0)
 }
 
 /// One context's interest in some signals. Dropping it ends the context's thread.
@@ -59,12 +79,14 @@ struct Listener {
 
 impl Listener {
     fn add(&mut self, number: c_int) -> io::Result<()> {
-        self.thread.add_signal(number)?;
         let handlers = &HANDLERS.get();
         let mut handlers = handlers.lock();
+        // Asked before `add_signal`, which installs signal-hook's handler.
+        let had_default_action = !handlers.contains_key(&number) && has_default_action(number);
+        self.thread.add_signal(number)?;
         let handler = match handlers.entry(number) {
             Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => entry.insert(Handler::install(number)?),
+            Entry::Vacant(entry) => entry.insert(Handler::install(number, had_default_action)?),
         };
         handler.set_listeners(handler.listeners + 1);
         self.numbers.push(number);

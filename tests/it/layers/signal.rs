@@ -15,13 +15,20 @@ const STOP: [Signal; 2] = [Signal::Interrupt, Signal::Terminate];
 
 /// Runs `prepare` in a child process, which must survive it and then die of raising `last`.
 fn assert_ended_by(last: i32, prepare: fn() -> Option<Context>) {
+    assert_ended_by_ignoring("PIPE", last, prepare);
+}
+
+/// As [`assert_ended_by`], in a child that starts with the signals named in `ignored` ignored.
+fn assert_ended_by_ignoring(ignored: &str, last: i32, prepare: fn() -> Option<Context>) {
     const SURVIVED: &str = "the child is about to raise its last signal";
     if env::var_os("ERRGROUP_SIGNALLED").is_some() {
         let _kept = unchecked(prepare);
         println!("{SURVIVED}");
         return raise(last).unwrap();
     }
-    let mut child = Command::new(env::current_exe().unwrap());
+    let mut child = Command::new("sh");
+    child.args(["-c", &format!("trap '' {ignored}; exec \"$@\""), "sh"]);
+    child.arg(env::current_exe().unwrap());
     child.args([thread::current().name().unwrap(), "--exact", "--nocapture"]);
     let output = child.env("ERRGROUP_SIGNALLED", "1").output().unwrap();
     assert!(String::from_utf8_lossy(&output.stdout).contains(SURVIVED), "{output:?}");
@@ -81,7 +88,8 @@ fn a_context_that_its_parent_has_ended_listens_no_more() {
 /// Checks: SIG-2.
 #[test]
 fn a_dropped_context_listens_no_more() {
-    assert_ended_by(SIGINT, || {
+    // Not `SIGINT`, which a shell's background job inherits as ignored.
+    assert_ended_by(SIGTERM, || {
         drop(Context::background().with_signals(&STOP).unwrap());
         None
     });
@@ -95,6 +103,51 @@ fn one_listener_that_leaves_does_not_deafen_another() {
         drop(leaves);
         raise(SIGTERM).unwrap();
         stays.wait();
+    });
+}
+
+/// Checks: SIG-2.
+#[cfg(target_os = "linux")]
+#[test]
+fn a_signal_that_was_ignored_is_ignored_again() {
+    assert_ended_by_ignoring("HUP INT", SIGTERM, || {
+        drop(Context::background().with_signals(&[Signal::Interrupt, Signal::Terminate]).unwrap());
+        raise(SIGINT).unwrap();
+        let ctx = Context::background().with_signals(&[Signal::Hangup]).unwrap();
+        raise(SIGHUP).unwrap();
+        ctx.wait();
+        raise(SIGHUP).unwrap();
+        None
+    });
+}
+
+/// Checks: SIG-2.
+#[test]
+fn a_second_interrupt_ends_the_process_even_if_it_was_ignored() {
+    assert_ended_by_ignoring("INT", SIGINT, || {
+        let ctx = Context::background().with_signals(&STOP).unwrap();
+        raise(SIGINT).unwrap();
+        ctx.wait();
+        None
+    });
+}
+
+/// Checks: SIG-2.
+#[cfg(target_os = "linux")]
+#[test]
+fn a_signal_that_other_code_handles_is_left_to_that_code() {
+    use std::sync::Arc;
+    use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+    isolated(|| {
+        let reload = Arc::new(AtomicBool::new(false));
+        signal_hook::flag::register(SIGHUP, reload.clone()).unwrap();
+        let ctx = Context::background().with_signals(&[Signal::Hangup]).unwrap();
+        for _ in 0..3 {
+            raise(SIGHUP).unwrap();
+            ctx.wait();
+            assert!(reload.swap(false, SeqCst));
+        }
     });
 }
 
