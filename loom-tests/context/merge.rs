@@ -1,9 +1,9 @@
 //! Contexts with two parents.
 
-use errgroup::{Context, model};
+use errgroup::Context;
 use loom::thread;
 
-use crate::support::aids::{SECOND, assert_saw, cause_of, saw, with};
+use crate::support::aids::{assert_saw, cause_of, saw, with};
 use crate::support::exhaustive;
 
 /// Checks: CTX-16.
@@ -41,8 +41,12 @@ fn cancels_of_both_sides_agree_on_one_cause() {
 }
 
 /// Checks: CTX-8, CTX-15, CTX-16.
+#[cfg(feature = "policy")]
 #[test]
 fn a_cancel_of_one_side_does_not_replace_the_passed_deadline_of_the_other() {
+    use crate::support::aids::SECOND;
+    use errgroup::model;
+
     exhaustive(|| {
         model::with_clock(|| {
             let (own, canceller) = Context::background().with_cancel();

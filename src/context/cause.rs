@@ -13,7 +13,7 @@
 use std::any::Any;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
-use std::{error, fmt, future, io, panic};
+use std::{error, fmt, future, panic};
 
 use super::ContextError;
 use crate::runtime::block;
@@ -25,8 +25,8 @@ use crate::sync::{self, Mutex, ThreadId};
 /// [`cancel_with`](crate::Canceller::cancel_with), or else the [`ContextError`].
 ///
 /// It prints as that error did when the context ended. Its [`source`](error::Error::source) is that
-/// error's source, if the error is an `anyhow::Error`, an [`io::Error`], a boxed error or one of
-/// this crate's. Use [`Context::check_cause`](crate::Context::check_cause) to return it with `?`.
+/// error's source, if the error is an `anyhow::Error`, an `io::Error`, a boxed error or one of
+/// this crate's. With the feature `policy`, `Context::check_cause` returns it for `?`.
 ///
 /// ```
 /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
@@ -247,22 +247,5 @@ impl fmt::Debug for Cause {
 impl error::Error for Cause {
     fn source(&self) -> Option<&(dyn error::Error + 'static)> {
         self.as_error()?.source()
-    }
-}
-
-/// The result holds the cause, and has the kind that the [`ContextError`] would convert to.
-impl From<Cause> for io::Error {
-    fn from(cause: Cause) -> Self {
-        Self::new(Self::from(cause.kind).kind(), cause)
-    }
-}
-
-/// The [`ContextError`]'s message, followed by the cause's if that says more.
-impl From<Cause> for String {
-    fn from(cause: Cause) -> Self {
-        match &cause.detail {
-            Some(detail) => format!("{}: {}", cause.kind, detail.message),
-            None => cause.kind.into(),
-        }
     }
 }

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::{Duration, Instant};
-use std::{fmt, panic};
 
 use super::node::{Node, Sources, earlier};
 use super::{Cause, Context, ContextError};
@@ -43,57 +42,8 @@ impl Context {
         self.expiring(deadline, None)
     }
 
-    /// As [`with_timeout`](Self::with_timeout), with `cause` as the [`Cause`] if this timeout is
-    /// what ends the context: Go's `WithTimeoutCause`.
-    ///
-    /// # Panics
-    ///
-    /// If the cause's `Display` panics. It is called here, once.
-    ///
-    /// # Examples
-    ///
-    /// ```
-    /// use errgroup::{Context, ContextError};
-    /// use std::time::Duration;
-    ///
-    /// let ctx = Context::background().with_timeout_cause(Duration::from_millis(1), "lookup timed out");
-    /// assert_eq!(ctx.wait(), ContextError::DeadlineExceeded);
-    /// assert_eq!(ctx.cause().unwrap().to_string(), "lookup timed out");
-    /// ```
-    #[must_use]
-    pub fn with_timeout_cause<E>(&self, timeout: Duration, cause: E) -> Context
-    where
-        E: fmt::Display + Send + Sync + 'static,
-    {
-        let end = self.now().checked_add(timeout);
-        end.map_or_else(|| self.clone(), |end| self.with_deadline_cause(end, cause))
-    }
-
-    /// As [`with_deadline`](Self::with_deadline), with `cause` as the [`Cause`] if this deadline is
-    /// what ends the context: Go's `WithDeadlineCause`.
-    ///
-    /// # Panics
-    ///
-    /// If the cause's `Display` panics. It is called here, once.
-    ///
-    /// # Examples
-    ///
-    /// ```
-    /// let ctx = errgroup::Context::background().with_deadline_cause(std::time::Instant::now(), 504);
-    /// assert_eq!(ctx.cause().unwrap().inspect(|status: &i32| *status), Some(504));
-    /// ```
-    #[must_use]
-    pub fn with_deadline_cause<E>(&self, deadline: Instant, cause: E) -> Context
-    where
-        E: fmt::Display + Send + Sync + 'static,
-    {
-        match Cause::given(ContextError::DeadlineExceeded, cause) {
-            (cause, None) => self.expiring(deadline, Some(cause)),
-            (_, Some(payload)) => panic::resume_unwind(payload),
-        }
-    }
-
-    fn expiring(&self, deadline: Instant, expiry: Option<Cause>) -> Context {
+    /// A child that is done at `deadline`, with `expiry` as its cause if one is given.
+    pub(crate) fn expiring(&self, deadline: Instant, expiry: Option<Cause>) -> Context {
         let Some(clock) = &self.clock else {
             let sources = Sources { deadline: Some(deadline), expiry, ..Sources::default() };
             return self.with_node(Some(Node::new(self.node.as_ref(), sources)));

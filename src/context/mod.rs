@@ -196,40 +196,6 @@ impl Context {
         self.node.as_ref().filter(|node| node.error().is_some())?.cause()
     }
 
-    /// As [`check`](Self::check), but fails with the [`Cause`], so that `?` says why.
-    ///
-    /// ```
-    /// fn step(ctx: &errgroup::Context) -> anyhow::Result<()> {
-    ///     ctx.check_cause()?;
-    ///     Ok(())
-    /// }
-    ///
-    /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
-    /// canceller.cancel_with("interrupted by Ctrl-C");
-    /// assert_eq!(step(&ctx).unwrap_err().to_string(), "interrupted by Ctrl-C");
-    /// ```
-    pub fn check_cause(&self) -> Result<(), Cause> {
-        self.cause().map_or(Ok(()), Err)
-    }
-
-    /// The context's cause, for a call such as [`sleep`](Self::sleep) that has failed with `error`.
-    /// If the context is live, or ended in the other way, the result is `error` itself as a cause.
-    ///
-    /// ```
-    /// fn nap(ctx: &errgroup::Context) -> std::io::Result<()> {
-    ///     ctx.sleep(std::time::Duration::from_secs(3600)).map_err(|error| ctx.cause_of(error))?;
-    ///     Ok(())
-    /// }
-    ///
-    /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
-    /// canceller.cancel_with("interrupted by Ctrl-C");
-    /// assert_eq!(nap(&ctx).unwrap_err().to_string(), "interrupted by Ctrl-C");
-    /// ```
-    #[must_use]
-    pub fn cause_of(&self, error: ContextError) -> Cause {
-        self.cause().filter(|cause| cause.kind == error).unwrap_or(Cause::plain(error))
-    }
-
     /// Blocks until the context is done, and says why. On [`background`](Self::background) it
     /// never returns.
     ///

@@ -70,18 +70,26 @@ impl<E: From<ContextError> + Send + 'static> Spawner<E> {
 }
 
 impl<E: From<ContextError>> Outcome<E> {
-    /// Takes the result of a `go_until` with `ctx`. A refusal is recorded before its task is dropped.
+    /// Takes the result of a `go_until` with `ctx`. If `ctx` refused the task, this records that, so
+    /// that no wait can return `Ok`, and cancels the group's context with the cause of `ctx`. Only
+    /// then is the task dropped. The caller need hold no slot.
     pub(crate) fn check_started<F>(
         &self,
         started: Result<(), Refused<F>>,
         ctx: &Context,
     ) -> Result<(), ContextError> {
-        started.map_err(|refused| match refused.reason() {
-            Reason::Done(error) => {
-                self.record_refusal(ctx);
-                error
+        let Err(refused) = started else { return Ok(()) };
+        let Reason::Done(error) = refused.reason() else { return Err(ContextError::Canceled) };
+        let cancel = match self.policy() {
+            Some(policy) => policy.on_refusal(error.into(), self),
+            None => {
+                self.record_if_first(error.into(), false);
+                true
             }
-            Reason::Full | Reason::Closed => ContextError::Canceled,
-        })
+        };
+        if cancel {
+            self.cancel_because(&ctx.cause().expect("the context that refused a task is done"));
+        }
+        Err(error)
     }
 }

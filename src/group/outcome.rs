@@ -108,7 +108,7 @@ impl<E> Outcome<E> {
         self.cancel_because(&Cause::plain(ContextError::Canceled));
     }
 
-    fn cancel_because(&self, cause: &Cause) {
+    pub(super) fn cancel_because(&self, cause: &Cause) {
         if let Some(canceller) = self.canceller() {
             canceller.cancel_because(cause);
         }
@@ -188,26 +188,6 @@ impl<E> Outcome<E> {
         let mut state = self.0.lock();
         if let First::None = state.first {
             state.first = First::stored(error, provisional);
-        }
-    }
-
-    /// Records that a task was not started because `ctx` is done, so that no wait can return `Ok`.
-    /// Then cancels the group's context with the cause of `ctx`. The caller need hold no slot.
-    pub(crate) fn record_refusal(&self, ctx: &Context)
-    where
-        E: From<ContextError>,
-    {
-        let cause = ctx.cause().expect("the context that refused a task is done");
-        let error = E::from(cause.kind());
-        let cancel = match self.policy() {
-            Some(policy) => policy.on_refusal(error, self),
-            None => {
-                self.record_if_first(error, false);
-                true
-            }
-        };
-        if cancel {
-            self.cancel_because(&cause);
         }
     }
 

@@ -1,9 +1,9 @@
 //! The options of a group, a scope or an async group.
 
-use std::fmt;
 use std::sync::Arc;
+use std::{error, fmt};
 
-use super::cancellation::{Classifier, Predicate};
+use super::cancellation::Classifier;
 use super::rules::{self, Collector, Rules};
 use super::{Errors, Panicked};
 use crate::Executor;
@@ -29,7 +29,8 @@ pub struct Builder<E> {
     #[allow(dead_code)]
     pub(crate) map: crate::layers::map::MapOptions,
     rules: Rules<E>,
-    predicate: Option<Predicate<E>>,
+    /// What replaces [`Context::is_cancellation`].
+    classifier: Option<Classifier<E>>,
 }
 
 impl<E: Send + 'static> Builder<E> {
@@ -45,7 +46,7 @@ impl<E: Send + 'static> Builder<E> {
             #[cfg(feature = "scope")]
             map: Default::default(),
             rules: Rules::NONE,
-            predicate: None,
+            classifier: None,
         }
     }
 
@@ -193,14 +194,45 @@ impl<E: Send + 'static> Builder<E> {
     /// group.go(|| Err(500));
     /// assert_eq!(group.wait(), Err(500));
     /// ```
-    pub fn cancellation_if(
-        mut self,
-        predicate: impl Fn(&E) -> bool + Send + Sync + 'static,
-    ) -> Self {
-        self.predicate = Some(Arc::new(predicate));
-        if let Some(classifier) = &mut self.rules.classifier {
-            classifier.predicate.clone_from(&self.predicate);
+    pub fn cancellation_if(self, predicate: impl Fn(&E) -> bool + Send + Sync + 'static) -> Self {
+        self.classify_with(Classifier::Predicate(Arc::new(predicate)))
+    }
+
+    /// Replaces [`Context::is_cancellation`] with [`Context::is_cancellation_by_source`], so that an
+    /// error type of your own is judged by its `source` chain and not by what it prints.
+    ///
+    /// This option and [`cancellation_if`](Self::cancellation_if) replace each other.
+    ///
+    /// ```
+    /// use errgroup::{Builder, Context, ContextError};
+    ///
+    /// #[derive(Debug, PartialEq, thiserror::Error)]
+    /// enum Error {
+    ///     #[error("stopped")]
+    ///     Stopped(#[from] ContextError),
+    ///     #[error("flush failed")]
+    ///     Flush,
+    /// }
+    ///
+    /// let builder = Builder::new().prefer_failures().cancellation_by_source();
+    /// let (group, ctx) = builder.limit(1).group_with_context(&Context::background());
+    /// group.cancel();
+    /// group.go(move || Ok(ctx.check()?));
+    /// group.go(|| Err(Error::Flush));
+    /// assert_eq!(group.wait(), Err(Error::Flush));
+    /// ```
+    pub fn cancellation_by_source(self) -> Self
+    where
+        E: error::Error,
+    {
+        self.classify_with(Classifier::by_source())
+    }
+
+    fn classify_with(mut self, classifier: Classifier<E>) -> Self {
+        if let Some(preferring) = &mut self.rules.classifier {
+            *preferring = classifier.clone();
         }
+        self.classifier = Some(classifier);
         self
     }
 
@@ -209,7 +241,7 @@ impl<E: Send + 'static> Builder<E> {
     where
         E: fmt::Display,
     {
-        Classifier::new(self.predicate.clone())
+        self.classifier.clone().unwrap_or_else(|| Classifier::new(None))
     }
 
     /// As [`Group::new`], with these options.

@@ -8,7 +8,8 @@
 //! 3. The type of a user's enum cannot be named here, so its `source` is out of reach, but its
 //!    `Display` usually prints the error that it wraps. [`ContextError`] and [`Cause`] print from
 //!    memory of their own, so the writer in [`Probe`] can tell by the address that it is being
-//!    handed one of those values, and not a string that reads the same.
+//!    handed one of those values, and not a string that reads the same. What was printed before
+//!    that value must look like a label, as in "polling: ", and not like another error.
 //! 4. Last, the whole message may be one that this crate gives to the context's end.
 
 use std::any::Any;
@@ -30,9 +31,10 @@ impl Context {
     /// The [`source`](Error::source) chain is followed for an `anyhow::Error`, an `io::Error`, a
     /// boxed error and this crate's errors. A type of your own counts if its `Display` prints the
     /// `ContextError` or `Cause` that it holds, alone or last after `": "`, as
-    /// `#[error("stopped: {0}")]` and `#[error(transparent)]` do. For a type that does not, give a
-    /// predicate to [`Builder::cancellation_if`](crate::Builder::cancellation_if). A `String`
-    /// counts only if it is exactly what the context's error converts to.
+    /// `#[error("stopped: {0}")]` and `#[error(transparent)]` do. That misses `#[error("stopped")]`,
+    /// and takes another error that is printed in the label's place for a label. If your type is an
+    /// [`Error`], [`is_cancellation_by_source`](Self::is_cancellation_by_source) has neither flaw. A
+    /// `String` counts only if it is exactly what the context's error converts to.
     ///
     /// ```
     /// use anyhow::Context as _;
@@ -46,39 +48,68 @@ impl Context {
     pub fn is_cancellation<E: Display + 'static>(&self, error: &E) -> bool {
         self.cause().is_some_and(|cause| match chain::as_error(error as &dyn Any) {
             Some(error) => all_roots_report(error, &cause),
-            None => Probe::reports(error, &cause),
+            None => Probe::reports(error, &cause, Labels::Allowed),
         })
+    }
+
+    /// As [`is_cancellation`](Self::is_cancellation), but follows the [`source`](Error::source) chain
+    /// of any error type, such as a `thiserror` enum. Needs the feature `policy`.
+    ///
+    /// ```
+    /// #[derive(Debug, thiserror::Error)]
+    /// #[error("stopped")]
+    /// struct Stopped(#[from] errgroup::ContextError);
+    ///
+    /// let (ctx, canceller) = errgroup::Context::background().with_cancel();
+    /// canceller.cancel();
+    /// assert!(ctx.is_cancellation_by_source(&Stopped(ctx.wait())));
+    /// ```
+    #[must_use]
+    pub fn is_cancellation_by_source(&self, error: &(dyn Error + 'static)) -> bool {
+        self.cause().is_some_and(|cause| all_roots_report(error, &cause))
     }
 }
 
-/// [`Context::is_cancellation`], or the user's predicate in its place.
-pub(crate) struct Classifier<E> {
-    builtin: fn(&Context, &E) -> bool,
-    pub(super) predicate: Option<Predicate<E>>,
+/// The test for a cancellation that a group, a service or a supervisor was given.
+pub(crate) enum Classifier<E> {
+    Builtin(fn(&Context, &E) -> bool),
+    Predicate(Predicate<E>),
 }
 
 pub(crate) type Predicate<E> = Arc<dyn Fn(&E) -> bool + Send + Sync>;
 
 impl<E> Classifier<E> {
+    /// The user's predicate, or else [`Context::is_cancellation`].
     pub(crate) fn new(predicate: Option<Predicate<E>>) -> Self
     where
         E: Display + 'static,
     {
-        Self { builtin: Context::is_cancellation, predicate }
+        predicate.map_or(Self::Builtin(Context::is_cancellation), Self::Predicate)
+    }
+
+    /// [`Context::is_cancellation_by_source`].
+    pub(crate) fn by_source() -> Self
+    where
+        E: Error + 'static,
+    {
+        Self::Builtin(|ctx, error| ctx.is_cancellation_by_source(error))
     }
 
     /// Whether `error` only reports that `ctx` is done. It runs user code, unless `ctx` is live.
     pub(crate) fn is_cancellation(&self, error: &E, ctx: &Context) -> bool {
-        match &self.predicate {
-            Some(predicate) => ctx.is_done() && predicate(error),
-            None => (self.builtin)(ctx, error),
+        match self {
+            Self::Builtin(test) => test(ctx, error),
+            Self::Predicate(predicate) => ctx.is_done() && predicate(error),
         }
     }
 }
 
 impl<E> Clone for Classifier<E> {
     fn clone(&self) -> Self {
-        Self { builtin: self.builtin, predicate: self.predicate.clone() }
+        match self {
+            Self::Builtin(test) => Self::Builtin(*test),
+            Self::Predicate(predicate) => Self::Predicate(predicate.clone()),
+        }
     }
 }
 
@@ -88,35 +119,51 @@ pub(crate) fn mark_cancellation(f: &mut fmt::Formatter<'_>, source: ContextError
     f.write_str(&source.message()[..0])
 }
 
+/// A chain that is longer than this is taken to be a cycle, which has no root cause.
+const MAX_DEPTH: usize = 10_000;
+
 fn all_roots_report(error: &(dyn Error + 'static), cause: &Cause) -> bool {
     let is_the_cause = |other: &Cause| std::ptr::eq(other.message(), cause.message());
-    let mut stack = vec![error];
-    while let Some(error) = stack.pop() {
+    let mut stack = vec![(error, 0)];
+    while let Some((error, depth)) = stack.pop() {
         if error.downcast_ref().is_some_and(is_the_cause) {
             continue;
         }
         let Children { errors, other_failures } = children(error);
-        if other_failures || (errors.is_empty() && !Probe::reports(error, cause)) {
+        if other_failures || depth > MAX_DEPTH {
             return false;
         }
-        stack.extend(errors);
+        // A transparent wrapper has no source of its own, but prints just what it holds.
+        if errors.is_empty() && !Probe::reports(error, cause, Labels::Refused) {
+            return false;
+        }
+        stack.extend(errors.into_iter().map(|error| (error, depth + 1)));
     }
     true
+}
+
+/// Whether text such as "polling: " may come before the context's error. It may not in an error
+/// whose `source` is known to be `None`, as that text is then the root cause.
+#[derive(Clone, Copy, PartialEq)]
+enum Labels {
+    Allowed,
+    Refused,
 }
 
 /// Collects an error's message as a list of parts, one for each error that it joins. A part that
 /// ends in the context's own error or cause is replaced by the plain message of that error.
 struct Probe<'a> {
     cause: &'a Cause,
+    labels: Labels,
     text: String,
 }
 
 impl Probe<'_> {
     /// What joined errors are printed with.
-    const SEPARATORS: [&'static str; 2] = ["\n", "; "];
+    const SEPARATORS: [&'static str; 3] = ["\n", "; ", ", "];
 
-    fn reports(error: &(impl Display + ?Sized), cause: &Cause) -> bool {
-        let mut probe = Probe { cause, text: String::new() };
+    fn reports(error: &(impl Display + ?Sized), cause: &Cause, labels: Labels) -> bool {
+        let mut probe = Probe { cause, labels, text: String::new() };
         // The alternate form is the one in which error libraries print their chain.
         if write!(probe, "{error:#}").is_err() {
             return false;
@@ -124,28 +171,39 @@ impl Probe<'_> {
         let plain = cause.kind().message();
         let refused = Refused::new(Reason::Done(cause.kind()), ()).to_string();
         let text = probe.text.replace(&String::from(cause.clone()), plain);
-        let mut parts = text.split(Self::SEPARATORS[0]).flat_map(|l| l.split(Self::SEPARATORS[1]));
-        parts.all(|part| part == plain || part == refused)
+        let lines = Self::SEPARATORS.iter().fold(text, |text, between| text.replace(between, "\n"));
+        lines.split('\n').all(|part| part == plain || part == refused)
     }
 
     fn start_of_last_part(&self) -> usize {
         let after = |separator: &str| Some(self.text.rfind(separator)? + separator.len());
         Self::SEPARATORS.into_iter().filter_map(after).max().unwrap_or(0)
     }
+
+    /// Whether an error that is printed next is a part of its own, or is wrapped by a label.
+    fn expects_an_error(&self) -> bool {
+        let after_label = self.labels == Labels::Allowed && self.text.ends_with(": ");
+        after_label
+            || self.text.is_empty()
+            || Self::SEPARATORS.iter().any(|s| self.text.ends_with(s))
+    }
 }
 
 impl Write for Probe<'_> {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         let plain = self.cause.kind().message();
-        let is_mark = std::ptr::eq(text, &plain[..0]);
+        let is_mark = self.labels == Labels::Allowed && std::ptr::eq(text, &plain[..0]);
         let is_value = std::ptr::eq(text, plain)
             || (!text.is_empty() && std::ptr::eq(text, self.cause.message()));
-        if is_mark || is_value {
-            let start = self.start_of_last_part();
-            if is_mark || start == self.text.len() || self.text.ends_with(": ") {
-                self.text.replace_range(start.., plain);
-                return Ok(());
-            }
+        if is_mark || (is_value && self.expects_an_error()) {
+            self.text.replace_range(self.start_of_last_part().., plain);
+            return Ok(());
+        }
+        // A whole label begins an error's message. In the middle of a part, as in "{0} and {1}", it
+        // shows that two errors are being joined.
+        let is_label = text.starts_with(char::is_alphanumeric) && text.ends_with(": ");
+        if is_label && !self.expects_an_error() {
+            self.text.push('\n');
         }
         self.text.write_str(text)
     }

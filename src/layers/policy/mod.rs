@@ -2,6 +2,7 @@
 
 mod builder;
 pub(crate) mod cancellation;
+mod causes;
 mod errors;
 mod panicked;
 pub(crate) mod rules;

@@ -146,9 +146,11 @@ impl<E: Send + 'static> Policy<E> for Rules<E> {
     }
 
     fn on_refusal(&self, error: E, outcome: &Outcome<E>) -> bool {
+        let is_cancellation = self.classifier.is_some()
+            && outcome.canceller().is_some_and(|canceller| canceller.context().is_done());
         match &self.collector {
             // Here the other errors do not imply that tasks were skipped, so one refusal joins them.
-            Some(collector) if !collector.cancels => {
+            Some(collector) if !collector.cancels && !is_cancellation => {
                 if !mem::replace(&mut *collector.refused.lock(), true) {
                     self.collect(outcome.record(error, false, &Origin::here(None), ()));
                 }

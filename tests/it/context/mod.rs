@@ -2,10 +2,12 @@
 
 mod blocking;
 mod callbacks;
+#[cfg(feature = "policy")]
 mod causes;
 mod deadlines;
 mod depth;
 mod formatting;
+#[cfg(feature = "policy")]
 mod merge;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod retention;

@@ -25,6 +25,7 @@ fn a_dropped_merge_leaves_nothing_in_either_context() {
     isolated(|| {
         let [(a, _), (b, _)] = [(); 2].map(|()| Context::background().with_cancel());
         assert_keeps_nothing(|| drop(a.merge(&b)));
+        #[cfg(feature = "policy")]
         assert_keeps_nothing(|| drop(a.with_timeout_cause(DAY, "late").merge(&b.merge(&a))));
         assert_keeps_nothing(|| assert!(a.merge(&b).after(|| {}).stop()));
     });

@@ -25,6 +25,8 @@ enum Own {
     Io(#[from] io::Error),
     #[error(transparent)]
     Many(#[from] Errors),
+    #[error(transparent)]
+    Any(anyhow::Error),
     #[error("stopped")]
     Silent(#[source] ContextError),
     #[error("flush failed, and then {0}")]
@@ -93,6 +95,100 @@ fn what_says_more_than_the_end_of_the_context_is_a_failure() {
         group.go(|| Err(io::Error::other("dropped unseen")));
         let errors = group.wait_all().unwrap_err();
         assert!(!ctx.is_cancellation(&errors) && !ctx.is_cancellation(&errors.boxed()));
+    });
+}
+
+/// Errors that print the context's end last, after a real failure.
+#[derive(Debug, thiserror::Error)]
+enum Mixed {
+    #[error("flush failed: {0}, rollback: {1}")]
+    Listed(io::Error, ContextError),
+    #[error("{0} and {1}")]
+    Both(Box<Own>, Box<Own>),
+    #[error("{0}: {1}")]
+    LikeALabel(io::Error, ContextError),
+    #[error("rolling back after: {1}")]
+    HiddenSource(#[source] io::Error, ContextError),
+}
+
+fn disk_full() -> io::Error {
+    io::Error::other("disk full")
+}
+
+/// Checks: POL-6.
+#[test]
+fn a_real_failure_that_is_printed_before_a_cancellation_is_not_lost() {
+    #[derive(Debug, thiserror::Error)]
+    #[error("fetching {0} from {1}: {2}")]
+    struct Fetching(u8, &'static str, #[source] Own);
+
+    let ctx = cancelled();
+    let both = Mixed::Both(Box::new(disk_full().into()), Box::new(Canceled.into()));
+    assert!(!ctx.is_cancellation(&both));
+    assert!(!ctx.is_cancellation(&Mixed::Listed(disk_full(), Canceled)));
+    assert!(!ctx.is_cancellation(&anyhow!(Mixed::LikeALabel(disk_full(), Canceled))));
+    assert!(!ctx.is_cancellation(&anyhow!(Mixed::HiddenSource(disk_full(), Canceled))));
+    assert!(ctx.is_cancellation(&Fetching(7, "cache", Canceled.into())));
+    assert!(
+        ctx.is_cancellation(&Own::Any(anyhow!(Canceled).context("reading").context("polling")))
+    );
+}
+
+/// Checks: POL-6, POL-7.
+#[test]
+fn by_source_judges_an_enum_whatever_it_prints() {
+    watched(|| {
+        let ctx = cancelled();
+        assert!(ctx.is_cancellation_by_source(&Own::Silent(Canceled)));
+        assert!(ctx.is_cancellation_by_source(&Own::Io(Canceled.into())));
+        assert!(!ctx.is_cancellation_by_source(&Own::Silent(DeadlineExceeded)));
+        assert!(!ctx.is_cancellation_by_source(&Mixed::LikeALabel(disk_full(), Canceled)));
+        assert!(!ctx.is_cancellation_by_source(&Mixed::HiddenSource(disk_full(), Canceled)));
+        assert!(!Context::background().is_cancellation_by_source(&Canceled));
+        for builder in [
+            Builder::new().prefer_failures().cancellation_by_source(),
+            Builder::new().cancellation_if(|_| true).cancellation_by_source().prefer_failures(),
+        ] {
+            let errors = vec![Own::Silent(Canceled), disk_full().into()];
+            assert_eq!(run(builder, errors), (vec!["disk full".into()], 0));
+        }
+    });
+}
+
+/// Checks: POL-6.
+#[test]
+fn a_chain_that_is_a_cycle_is_a_failure() {
+    #[derive(Debug)]
+    struct Cycle(u8);
+    impl std::fmt::Display for Cycle {
+        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            self.0.fmt(f)
+        }
+    }
+    impl Error for Cycle {
+        fn source(&self) -> Option<&(dyn Error + 'static)> {
+            Some(self)
+        }
+    }
+    watched(|| assert!(!cancelled().is_cancellation(&BoxError::from(Cycle(0)))));
+}
+
+/// Checks: POL-7, POL-10.
+#[test]
+fn a_refusal_does_not_hide_a_real_error_when_the_group_keeps_going() {
+    watched(|| {
+        let builder = Builder::<Own>::new().keep_going(9).prefer_failures();
+        let (group, ctx) = builder.group_with_context(&cancelled());
+        assert!(!group.go_checked(&ctx, || Ok(())));
+        group.go(|| Err(disk_full().into()));
+        assert_eq!(group.wait_all().unwrap_err().to_string(), "disk full");
+
+        // The group's own context is live, so this refusal is no cancellation of it.
+        let builder = Builder::<Own>::new().keep_going(9).prefer_failures();
+        let (group, _) = builder.group_with_context(&Context::background());
+        assert!(!group.go_checked(&ctx, || Ok(())));
+        group.go(|| Err(disk_full().into()));
+        assert_eq!(group.wait_all().unwrap_err().as_slice().len(), 2);
     });
 }
 
