@@ -20,14 +20,13 @@ use super::semaphore::{Request, Semaphore};
 use super::{Reason, Refused};
 use crate::context::Context;
 use crate::runtime::scheduler::Scheduler;
-use crate::runtime::task::{self, Body, Job, Origin, Owner, Task};
+use crate::runtime::task::{self, Body, Job, Origin, Owner, Task, TaskId};
 use crate::runtime::unwind::{self, ignore_panic};
 use crate::runtime::{Executor, block, current};
 use crate::seam::Inherited;
 
 const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is blocked in `go` on \
-    its own group; call `try_go` there, and run a refused task in place with `into_task`; or start \
-    it with `go_queued`, which never blocks";
+    its own group; start tasks from tasks with `go_queued`, which never blocks";
 const NO_THREAD: &str = "errgroup: cannot start a thread to run the task";
 
 /// What a group shares with its tasks and spawners.
@@ -56,6 +55,8 @@ pub(crate) enum Admission<'a> {
     Try,
     /// It blocks until a slot is free or the context is done.
     Until(&'a Context),
+    /// As `Until`, but it panics as `Block` does if only the context's end could unblock it.
+    Checked(&'a Context),
     /// It blocks until a slot is free.
     Block,
     /// It leaves the task to wait for a slot.
@@ -97,7 +98,8 @@ impl<E> Shared<E> {
     fn admit(&self, admission: Admission<'_>) -> Result<Option<Request>, Reason> {
         match admission {
             Admission::Try => self.semaphore.try_acquire(1)?,
-            Admission::Until(ctx) => self.admit_until(ctx)?,
+            Admission::Until(ctx) => self.admit_until(ctx, None)?,
+            Admission::Checked(ctx) => self.admit_until(ctx, self.scheduler.own_task())?,
             Admission::Block if self.admit_soon() => {}
             Admission::Block => {
                 let acquire = self.semaphore.acquire(1, self.scheduler.own_task());
@@ -129,11 +131,14 @@ impl<E> Shared<E> {
             || (self.semaphore.spin_for_room() && self.semaphore.try_acquire(1).is_ok())
     }
 
-    fn admit_until(&self, ctx: &Context) -> Result<(), Reason> {
+    #[track_caller]
+    fn admit_until(&self, ctx: &Context, caller: Option<TaskId>) -> Result<(), Reason> {
         ctx.check().map_err(Reason::Done)?;
         if !self.admit_soon() {
-            self.waiting(|| ctx.block_on(self.semaphore.acquire(1, None)))
-                .map_err(Reason::Done)??;
+            let acquire = self.semaphore.acquire(1, caller);
+            let acquired = self.waiting(|| ctx.block_on(acquire)).map_err(Reason::Done)?;
+            assert!(acquired != Err(Reason::Full), "{DEADLOCK}");
+            acquired?;
         }
         // The slot may be that of a task which cancelled `ctx` by failing.
         ctx.check().map_err(Reason::Done).inspect_err(|_| self.semaphore.release(1))
