@@ -17,10 +17,13 @@ fn calls_are_ordered_and_go_on_after_a_panic() {
                 explode(7);
             }
         }));
-        let (one, many) = (gatherer.clone(), gatherer.clone());
+        let (one, other) = (gatherer.clone(), gatherer.clone());
         let threads = [
-            thread::spawn(move || assert_eq!(catch_boom(|| one.report(100)), Err(7))),
-            thread::spawn(move || [10, 20].into_iter().for_each(|n| many.report(n))),
+            thread::spawn(move || {
+                assert_eq!(catch_boom(|| one.report(100)), Err(7));
+                one.report(20);
+            }),
+            thread::spawn(move || other.report(10)),
         ];
         gatherer.report(1);
         threads.into_iter().for_each(|thread| thread.join().unwrap());

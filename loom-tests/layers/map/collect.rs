@@ -116,3 +116,55 @@ fn the_first_worker_finishes_the_items_if_a_second_is_refused() {
         });
     });
 }
+
+/// Checks: MAP-4.
+#[test]
+fn an_error_is_not_displaced_by_the_item_that_it_cancels() {
+    bounded(2, || {
+        let result = for_each(&Context::background(), 2, 0..2, |ctx, n| match n {
+            0 => Err(ctx.wait().to_string()),
+            _ => Err("boom".to_owned()),
+        });
+        assert_eq!(result, Err("boom".into()));
+    });
+}
+
+/// Checks: MAP-5.
+#[test]
+fn an_error_takes_precedence_over_a_racing_cancel() {
+    exhaustive(|| {
+        let ((parent, canceller), runs) = (Context::background().with_cancel(), Plain::default());
+        let cancel = thread::spawn(move || canceller.cancel());
+        let result = for_each(&parent, 1, 0..2, |_, _| {
+            runs.add(1);
+            Err("boom".to_owned())
+        });
+        assert_eq!(result, Err(if runs.get() == 1 { "boom" } else { "context canceled" }.into()));
+        cancel.join().unwrap();
+    });
+}
+
+/// Checks: MAP-9.
+#[test]
+fn map_all_sorts_its_values_and_its_errors() {
+    for result in [Ok(()), Err(ContextError::Canceled)] {
+        bounded(2, move || {
+            let builder = Builder::new().limit(2);
+            let (values, errors) = builder.map_all(&Context::background(), 0..2, |_, _| result);
+            let indices =
+                values.iter().map(|value| value.0).chain(errors.iter().map(|error| error.0));
+            assert_eq!(indices.collect::<Vec<_>>(), [0, 1]);
+        });
+    }
+}
+
+/// Checks: MAP-9.
+#[test]
+fn map_all_says_where_it_stopped() {
+    exhaustive(|| {
+        let builder = Builder::new().limit(1).collect_errors(9);
+        let f = |_: &Context, _| Err::<(), _>("boom".to_owned());
+        let (_, errors) = builder.map_all(&Context::background(), 0..2, f);
+        assert_eq!(errors, [(0, "boom".into()), (1, "context canceled".into())]);
+    });
+}

@@ -83,3 +83,16 @@ fn the_next_alternative_starts_when_the_stagger_has_passed() {
         });
     });
 }
+
+/// Checks: FIRST-3.
+#[test]
+fn the_limit_holds_the_next_alternative_back() {
+    bounded(2, || {
+        let runs = Plain::default();
+        let result = Builder::new().limit(1).first_ok(&Context::background(), 0..2, |_, n| {
+            runs.add(1);
+            Ok::<_, String>(n)
+        });
+        assert_eq!((result, runs.get()), (Ok(0), 1));
+    });
+}

@@ -3,10 +3,11 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use errgroup::{Builder, Context, model, stream};
+use errgroup::{Builder, Context, Executor, model, stream};
 use loom::sync::mpsc;
 use loom::thread;
 
+use crate::support::aids::latch;
 use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
 
 fn push_to<T>(values: &mut Vec<T>) -> impl FnMut(T) -> Result<ControlFlow<()>, String> {
@@ -155,4 +156,169 @@ fn a_failure_ends_an_idle_source_and_is_not_displaced_by_it() {
             assert_eq!(result, Err("boom".into()));
         });
     }
+}
+
+/// The OS would refuse the worker a second thread, so it must keep its first while the window is full.
+///
+/// Checks: MAP-10, STREAM-2.
+#[test]
+fn a_worker_with_its_own_thread_waits_for_room() {
+    for last in [Continue(()), Break(())] {
+        bounded(2, move || {
+            model::with_clock(|| {
+                model::allow_threads(1);
+                let (held, mut values) = (AtomicUsize::new(0), Vec::new());
+                let items = (0..2).inspect(|_| assert_eq!(held.fetch_add(1, Relaxed), 0));
+                let sink = |n| {
+                    thread::yield_now(); // The worker must find no room during the call.
+                    held.fetch_sub(1, Relaxed);
+                    values.push(n);
+                    Ok(if n == 0 { Continue(()) } else { last })
+                };
+                let builder = Builder::<String>::new().executor(Executor::ThreadPerTask);
+                let builder = builder.limit(1).window(1);
+                let result = builder.stream(&Context::background(), items, |_, n| Ok(n), sink);
+                assert_eq!((result, values), (Ok(()), vec![0, 1]));
+            });
+        });
+    }
+}
+
+/// Item 0 ends only once the sink has had the value of item 1.
+///
+/// Checks: STREAM-1.
+#[test]
+fn unordered_values_arrive_as_they_are_finished() {
+    bounded(1, || {
+        let ((open, wait), mut values) = (latch(), Vec::new());
+        let f =
+            |_: &Context, wait: Option<_>| Ok(wait.map(|wait: Box<dyn FnOnce() + Send>| wait()));
+        let sink = |waited: Option<()>| {
+            waited.is_none().then(&open);
+            Ok(Continue(values.push(waited.is_some())))
+        };
+        let items = [Some(Box::new(wait) as Box<dyn FnOnce() + Send>), None];
+        let builder = Builder::<String>::new().limit(2).unordered();
+        assert_eq!(builder.stream(&Context::background(), items, f, sink), Ok(()));
+        assert_eq!(values, [false, true]);
+    });
+}
+
+/// With a window of 2, a batch is one entry. So item 2 is taken while item 1 is being delivered.
+///
+/// Checks: STREAM-2.
+#[test]
+fn room_is_given_back_a_batch_at_a_time() {
+    bounded(1, || {
+        let (taken, taken_seen) = mpsc::channel();
+        let items =
+            (0..3).inspect(move |&n| (n == 2).then(|| taken.send(()).unwrap()).unwrap_or(()));
+        let sink = |n| match n {
+            1 => Ok(Break(taken_seen.recv().unwrap())),
+            _ => Ok(Continue(())),
+        };
+        let builder = Builder::<String>::new().limit(1).window(2);
+        assert_eq!(builder.stream(&Context::background(), items, |_, n| Ok(n), sink), Ok(()));
+    });
+}
+
+/// Checks: STREAM-4.
+#[test]
+fn no_value_is_delivered_after_a_failure() {
+    bounded(1, || {
+        let f = |_: &Context, n| if n == 0 { Err("boom".to_owned()) } else { Ok(()) };
+        let result = stream(&Context::background(), 2, 0..2, f, |()| panic!("it was delivered"));
+        assert_eq!(result, Err("boom".into()));
+    });
+}
+
+/// Checks: STREAM-4.
+#[test]
+fn a_failure_stops_the_taking_of_items_before_its_turn() {
+    bounded(1, || {
+        let items = (0..).inspect(|&n| assert_eq!(n, 0, "an item was taken after the failure"));
+        let f = |_: &Context, _| Err::<(), _>("boom".to_owned());
+        let result = stream(&Context::background(), 1, items, f, |()| panic!());
+        assert_eq!(result, Err("boom".into()));
+    });
+}
+
+/// Checks: STREAM-4.
+#[test]
+fn a_failure_of_the_source_takes_its_turn() {
+    for builder in [|| Builder::new(), || Builder::new().keep_going(1)] {
+        bounded(1, move || {
+            let (mut first, mut values) = (Some(()), Vec::new());
+            let source = |_: &Context| first.take().map(Some).ok_or_else(|| "boom".to_owned());
+            let switch = loom::sync::atomic::AtomicUsize::new(0);
+            let f = |ctx: &Context, ()| {
+                switch.fetch_add(1, Relaxed);
+                thread::yield_now();
+                Ok(ctx.is_done())
+            };
+            let builder = builder().limit(2);
+            let result =
+                builder.stream_from(&Context::background(), source, f, push_to(&mut values));
+            assert_eq!((result, values), (Err("boom".into()), vec![false]));
+        });
+    }
+}
+
+/// Checks: STREAM-6, STREAM-8.
+#[test]
+fn a_sink_that_stops_ends_an_idle_source_and_is_not_displaced_by_it() {
+    for stop in [Ok(Break(())), Err("boom")] {
+        bounded(2, move || {
+            let mut first = Some(());
+            let source =
+                |ctx: &Context| first.take().map(Some).ok_or_else(|| ctx.wait().to_string());
+            let (builder, sink) = (Builder::new().limit(1).unordered(), |()| Ok(stop?));
+            let result = builder.stream_from(&Context::background(), source, |_, ()| Ok(()), sink);
+            assert_eq!(result, stop.map(drop).map_err(String::from));
+        });
+    }
+}
+
+/// Checks: STREAM-6.
+#[test]
+fn an_error_of_the_sink_is_not_displaced_by_the_item_that_it_cancels() {
+    bounded(2, || {
+        let f = |ctx: &Context, n| if n == 0 { Ok(()) } else { Err(ctx.wait().to_string()) };
+        let builder = Builder::new().limit(1).unordered();
+        let result = builder.stream(&Context::background(), 0..2, f, |()| Err("boom".into()));
+        assert_eq!(result, Err("boom".into()));
+    });
+}
+
+/// Checks: STREAM-7.
+#[test]
+fn a_cancel_stops_the_delivery_and_yields_to_an_error() {
+    bounded(1, || {
+        let ((parent, canceller), ran) = (Context::background().with_cancel(), AtomicUsize::new(0));
+        let f = |_: &Context, n| {
+            ran.fetch_add(1, Relaxed);
+            if n < 2 { Ok(n) } else { Err("boom".to_owned()) }
+        };
+        let sink = |n| {
+            assert_eq!(n, 0, "a value was delivered after the cancel");
+            Ok(Continue(canceller.cancel()))
+        };
+        let result = stream(&parent, 1, 0..3, f, sink);
+        let expected = if ran.into_inner() == 3 { "boom" } else { "context canceled" };
+        assert_eq!(result, Err(expected.into()));
+    });
+}
+
+/// Checks: STREAM-7.
+#[test]
+fn an_input_that_ends_after_a_cancel_is_not_complete() {
+    bounded(2, || {
+        let (parent, canceller) = Context::background().with_cancel();
+        let source = |_: &Context| {
+            canceller.cancel();
+            Ok::<Option<()>, String>(None)
+        };
+        let result = Builder::new().stream_from(&parent, source, |_, ()| Ok(()), |()| panic!());
+        assert_eq!(result, Err("context canceled".into()));
+    });
 }

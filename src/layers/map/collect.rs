@@ -2,9 +2,11 @@
 
 use std::fmt::Display;
 use std::marker::PhantomData;
+use std::panic;
 use std::task::Poll;
 
 use super::failure::{self, attempt};
+use super::values::Values;
 use super::workers::{Source, Workers};
 use crate::layers::policy::{Builder, rules};
 use crate::layers::scope::Scope;
@@ -19,8 +21,8 @@ use crate::seam::{Context, ContextError, Failure, Origin, Outcome, unwind};
 ///
 /// The first error cancels that child, stops the taking of items, and is returned once the running
 /// items have ended. If `parent` is cancelled or its deadline passes, the map stops too, and returns
-/// the [`ContextError`] if any item is left undone. Unless the iterator's size hint settles that,
-/// one more item is taken to find out, and dropped.
+/// the [`ContextError`] if any item is left undone. After a cancellation, the map may take and drop
+/// one more item to see whether any were left.
 ///
 /// That error is why `E` must be `From<ContextError>`, as `io::Error`, `anyhow::Error`,
 /// `Box<dyn Error + Send + Sync>` and `String` are. An enum of your own needs a variant for it.
@@ -97,7 +99,8 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
     ///
     /// The error policies treat each item as a task. An item whose error the [filter](Self::filter)
     /// drops is left out of the values. Under [`keep_going`](Self::keep_going) every item is run,
-    /// and then the first error is returned; [`map_all`](Self::map_all) returns the rest too.
+    /// but if one fails, only the first error is returned, and the values and other errors are
+    /// dropped. Use [`map_all`](Self::map_all) to get them all.
     ///
     /// # Panics
     ///
@@ -127,11 +130,10 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         I: IntoIterator<IntoIter: Send>,
         T: Send,
     {
-        let mut values = Vec::new();
-        let keep = |index, value| store(&mut values, index, value);
+        let mut values = Values::default();
+        let keep = |index, value| values.insert(index, value);
         self.run_items(parent, items.into_iter(), f, report, keep).map_err(|(_, error)| error)?;
-        #[allow(clippy::filter_map_identity, reason = "unlike `flatten`, it reuses the allocation")]
-        Ok(values.into_iter().filter_map(|value| value).collect())
+        Ok(values.into_vec())
     }
 
     /// As [`for_each`], with these options, which apply as they do to [`map`](Self::map).
@@ -161,7 +163,7 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
     where
         I: IntoIterator<IntoIter: Send>,
     {
-        self.run_items(parent, items.into_iter(), f, report, |_, ()| {}).map_err(|(_, error)| error)
+        self.run_items(parent, items.into_iter(), f, report, |_, _| {}).map_err(|(_, error)| error)
     }
 
     /// As [`map`](Self::map), but goes on after errors. Returns all the values and all the errors,
@@ -206,8 +208,9 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         let (mut values, mut errors) = (Vec::new(), Vec::new());
         let f = |ctx: &Context, item| f(ctx, item).map(Ok);
         let keep = |index, result| match result {
-            Ok(value) => values.push((index, value)),
-            Err(error) => errors.push((index, error)),
+            Some(Ok(value)) => values.push((index, value)),
+            Some(Err(error)) => errors.push((index, error)),
+            None => {}
         };
         let stopped = self.run_items(parent, items.into_iter(), f, hold_error, keep);
         errors.extend(stopped.err());
@@ -216,16 +219,17 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         (values, errors)
     }
 
-    /// Runs `f` on each item, and passes the values to `keep`. `on_failure` deals with an item's
-    /// failure, and may supply a value in its place. An error comes with the number of items taken.
+    /// Runs `f` on each item, and passes its value, if it has one, to `keep`. `on_failure` deals
+    /// with a failure, and may supply a value in its place. An error comes with the number of items
+    /// taken.
     #[track_caller]
     fn run_items<I: Iterator + Send, T>(
         mut self,
         parent: &Context,
         items: I,
         f: impl Fn(&Context, I::Item) -> Result<T, E> + Sync,
-        on_failure: fn(Failure<E>, &Origin, &Outcome<E>) -> Option<T>,
-        keep: impl FnMut(usize, T) + Send,
+        on_failure: fn(Failure<E>, bool, &Origin, &Outcome<E>) -> Option<T>,
+        keep: impl FnMut(usize, Option<T>) + Send,
     ) -> Result<(), (usize, E)> {
         let (limit, origin) = (self.take_item_limit(), Origin::here(None));
         let source = Items { items, keep, taken: 0, ended: false, value: PhantomData };
@@ -233,25 +237,31 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
             let outcome = &s.shared.outcome;
             match item {
                 Ok(item) => attempt(|| f(s.context(), item))
-                    .map_or_else(|failure| on_failure(failure, &origin, outcome), Some),
+                    .map_or_else(|failure| on_failure(failure, true, &origin, outcome), Some),
                 // The filter must not drop this, or the rest of the input would be lost in silence.
-                Err(payload) => {
-                    rules::report_unfiltered(Failure::Panic(payload), &origin, outcome);
-                    None
-                }
+                Err(payload) => on_failure(Failure::Panic(payload), false, &origin, outcome),
             }
         });
         let joined = self.scope(parent, |s| {
+            let policy = s.shared.outcome.policy();
             workers.spawn(s);
-            Ok(())
+            Ok(policy)
         });
         let Items { mut items, taken, ended, .. } = workers.into_source();
-        joined.map_err(|error| (taken, error))?;
-        if !ended && has_more(&mut items) {
+        let policy = joined.map_err(|error| (taken, error))?;
+        let error = match unwind::catch(|| !ended && has_more(&mut items)) {
+            Ok(false) => return Ok(()),
             // If the parent is live, `map_all` was told to cancel on an error.
-            return Err((taken, parent.check().err().unwrap_or(ContextError::Canceled).into()));
-        }
-        Ok(())
+            Ok(true) => parent.check().err().unwrap_or(ContextError::Canceled).into(),
+            // The scope has ended, but `catch_panics` still applies.
+            Err(payload) => {
+                match rules::convert(Failure::Panic(payload), &origin, &Outcome::new(policy)) {
+                    Failure::Error(error) => error,
+                    Failure::Panic(payload) => panic::resume_unwind(payload),
+                }
+            }
+        };
+        Err((taken, error))
     }
 }
 
@@ -260,30 +270,32 @@ pub(crate) fn has_more(items: &mut impl Iterator) -> bool {
     items.size_hint().0 > 0 || items.next().is_some()
 }
 
-fn store<T>(values: &mut Vec<Option<T>>, index: usize, value: T) {
-    if values.len() <= index {
-        values.resize_with(index + 1, || None);
-    }
-    values[index] = Some(value);
-}
-
-/// Reports an item's failure to the scope, as a task's would be.
+/// Reports a failure to the scope, as a task's would be. The filter sees it only if `filtered`.
 fn report<T, E: Send + 'static>(
     failure: Failure<E>,
+    filtered: bool,
     origin: &Origin,
     outcome: &Outcome<E>,
 ) -> Option<T> {
-    failure::report(failure, origin, outcome);
+    match filtered {
+        true => failure::report(failure, origin, outcome),
+        false => rules::report_unfiltered(failure, origin, outcome),
+    }
     None
 }
 
 /// Makes an item's error its result. Only a panic that is not caught goes to the scope.
 fn hold_error<T, E: Send + 'static>(
     failure: Failure<E>,
+    filtered: bool,
     origin: &Origin,
     outcome: &Outcome<E>,
 ) -> Option<Result<T, E>> {
-    let error = failure::into_error(failure::screen(failure, origin, outcome)?, origin, outcome)?;
+    let failure = match filtered {
+        true => failure::screen(failure, origin, outcome)?,
+        false => rules::convert(failure, origin, outcome),
+    };
+    let error = failure::into_error(failure, origin, outcome)?;
     if rules::cancels_and_collects(outcome) {
         outcome.cancel();
     }
@@ -294,7 +306,7 @@ fn hold_error<T, E: Send + 'static>(
 /// report it outside the lock.
 struct Items<I, K, T> {
     items: I,
-    /// Takes an item's index and its value.
+    /// Takes an item's index and its value, if it has one.
     keep: K,
     taken: usize,
     /// The iterator has returned `None` or panicked.
@@ -302,7 +314,7 @@ struct Items<I, K, T> {
     value: PhantomData<fn(T)>,
 }
 
-impl<I: Iterator + Send, K: FnMut(usize, T) + Send, T> Source for Items<I, K, T> {
+impl<I: Iterator + Send, K: FnMut(usize, Option<T>) + Send, T> Source for Items<I, K, T> {
     type Item = Result<I::Item, unwind::Payload>;
     type Output = Option<T>;
 
@@ -321,8 +333,6 @@ impl<I: Iterator + Send, K: FnMut(usize, T) + Send, T> Source for Items<I, K, T>
 
     #[inline]
     fn keep(&mut self, index: usize, value: Option<T>) {
-        if let Some(value) = value {
-            (self.keep)(index, value);
-        }
+        (self.keep)(index, value);
     }
 }

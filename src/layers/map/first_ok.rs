@@ -29,7 +29,8 @@ use crate::seam::{
 ///
 /// It fails only if no alternative succeeds, and then returns every error, in the order of the
 /// alternatives. If `parent` is done before they have all started, the rest are not started, and
-/// the last error is the [`ContextError`].
+/// the last error is the [`ContextError`]. With an error type of your own, add
+/// `.map_err(Errors::boxed)?` to pass the list on as one error; see [`Errors::boxed`].
 ///
 /// # Panics
 ///
@@ -71,7 +72,8 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
     /// As [`first_ok`], with these options.
     ///
     /// The alternatives start in order, as the [limit](Self::limit) and the
-    /// [stagger](Self::stagger) allow. None starts after a success.
+    /// [stagger](Self::stagger) allow. No more are started after a success, although one that was
+    /// already waiting for a thread still runs, with its context cancelled.
     ///
     /// The [filter](Self::filter) sees the errors only if every alternative fails. If it drops all
     /// the others, it does not see the last, since there would be nothing left to return.
@@ -159,6 +161,8 @@ impl<T: Send, E: Send + 'static> Shared<T, E> {
                 return if !won && has_more(&mut alternatives) { Err(error) } else { Ok(()) };
             }
             let Some(alternative) = alternatives.next() else { return Ok(()) };
+            // The iterator may have been slow. After a success, the caller ignores this error.
+            s.context().check()?;
             let now = sync::now();
             let index = self.state.lock().race.start(now);
             let started = s.start(Admission::Try, self.origin.clone(), move |ctx| {

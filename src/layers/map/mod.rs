@@ -4,7 +4,7 @@
 //! | --- | --- |
 //! | `options` | The options of [`Builder`](crate::Builder) that only these calls read |
 //! | `workers` | The tasks that take items from the input, for maps and streams alike |
-//! | `collect` | `map`, `for_each` and `map_all` |
+//! | `collect`, `values` | `map`, `for_each` and `map_all`, and the store for a map's values |
 //! | `stream`, `window`, `reorder`, `pacing` | `stream`, and the buffer between its workers and its sink |
 //! | `first_ok`, `race` | `first_ok`, and the rule for when its next alternative starts |
 //! | `failure` | The error policies, for a failure that is held instead of recorded at once |
@@ -19,9 +19,11 @@ mod pacing;
 pub(crate) mod race;
 pub(crate) mod reorder;
 mod stream;
+mod values;
 mod window;
 mod workers;
 
+#[cfg(feature = "tokio")]
 pub(crate) use self::collect::has_more;
 pub use self::collect::{for_each, map};
 pub use self::first_ok::first_ok;

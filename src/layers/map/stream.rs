@@ -17,6 +17,7 @@ use super::failure::{self, attempt};
 use super::pacing::Pacing;
 use super::window::{Receiver, Window};
 use super::workers::{Source, Workers};
+use crate::Executor;
 use crate::layers::policy::{Builder, rules};
 use crate::layers::scope::Scope;
 use crate::seam::{Canceller, Context, ContextError, Failure, Origin, Outcome, sync::Mutex};
@@ -197,7 +198,9 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         let stream = Stream { window, stop_intake, unordered, sink_stopped, origin };
 
         let window = &stream.window;
-        let input = Input { source, intake, window, slots: 0, ended: false, item: PhantomData };
+        let waits = Executor::or_installed(self.options.executor) == Executor::ThreadPerTask;
+        let input =
+            Input { source, intake, window, waits, slots: 0, ended: false, item: PhantomData };
         let workers =
             Workers::new(input, limit, stream.origin.clone(), |s: &Scope<E>, index, item| {
                 let entry = match item {
@@ -359,10 +362,22 @@ struct Input<'a, S, I, T, E> {
     source: S,
     intake: Context,
     window: &'a Window<Entry<T, E>>,
+    /// Whether a worker waits for room in the window, instead of being suspended.
+    waits: bool,
     /// Slots of the window that are reserved and have no item yet.
     slots: usize,
     ended: bool,
     item: PhantomData<fn() -> I>,
+}
+
+impl<S, I, T, E> Input<'_, S, I, T, E> {
+    /// Ends the input at `index`, or after it if there is a `last` item to hand out.
+    #[cold]
+    fn end<L>(&mut self, index: usize, last: Option<L>) -> Poll<Option<L>> {
+        self.ended = true;
+        self.window.end(index.wrapping_add(usize::from(last.is_some())));
+        Poll::Ready(last)
+    }
 }
 
 impl<S, I, T: Send, E: Send> Source for Input<'_, S, I, T, E>
@@ -378,19 +393,25 @@ where
             return Poll::Ready(None);
         }
         if self.slots == 0 {
-            self.slots = self.window.reserve();
+            let reserved = match self.waits {
+                true => self.window.reserve_blocking(&self.intake),
+                false => Ok(self.window.reserve()),
+            };
+            match reserved {
+                Ok(0) => return Poll::Pending,
+                Ok(slots) => self.slots = slots,
+                Err(_) => return self.end(index, None),
+            }
         }
-        let Some(slots) = self.slots.checked_sub(1) else { return Poll::Pending };
-        self.slots = slots;
+        self.slots -= 1;
         let item = match self.intake.is_done() {
             true => None,
             false => attempt(|| (self.source)(&self.intake)).transpose(),
         };
-        if !matches!(item, Some(Ok(_))) {
-            self.ended = true;
-            self.window.end(index.wrapping_add(usize::from(item.is_some())));
+        match item {
+            Some(Ok(_)) => Poll::Ready(item),
+            last => self.end(index, last),
         }
-        Poll::Ready(item)
     }
 
     /// The worker has put the item's entry in the window itself, without waiting for the source.

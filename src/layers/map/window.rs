@@ -4,7 +4,8 @@
 //! inserts the item's entry when it has run. The receiver, which is the thread that runs the sink,
 //! removes the entries that are next in order, a batch at a time, and releases their slots once it
 //! has delivered them. A worker that finds no free slot is suspended, and `release` tells the
-//! receiver how many suspended workers to start again.
+//! receiver how many suspended workers to start again. A worker that has a thread of its own waits
+//! for a slot instead, because the OS might refuse it another thread.
 //!
 //! Invariants, under the lock:
 //!
@@ -12,6 +13,7 @@
 //!    not delivered are at most the size of the window.
 //! 2. While a worker is suspended, one has been started again for each slot that no item has.
 //! 3. The receiver sleeps only while nothing is due. Whoever makes something due wakes it.
+//! 4. A worker waits only while no slot is free. `release` wakes it.
 //!
 //! [`Pacing`] decides the size of a batch, and whether the receiver waits briefly for a whole one.
 //! No user code runs under the lock. The lock order is the workers' lock, then this one.
@@ -38,6 +40,8 @@ struct State<T> {
     entries: Reorder<T>,
     free: usize,
     suspended: usize,
+    /// The worker that waits for a slot. It holds the workers' lock, so there is at most one.
+    waiting: Option<Waker>,
     /// How many items were taken in all, once no more will be.
     total: Option<usize>,
     /// The sleeping receiver, and how many entries it wants.
@@ -51,7 +55,7 @@ impl<T> State<T> {
 
     /// Whether a receiver that wants this many entries should stop waiting.
     fn is_due(&self, wanted: usize) -> bool {
-        let more_can_start = self.suspended == 0 && self.total.is_none();
+        let more_can_start = self.suspended == 0 && self.waiting.is_none() && self.total.is_none();
         self.entries.ready() >= if more_can_start { wanted } else { 1 } || self.is_finished()
     }
 }
@@ -59,7 +63,8 @@ impl<T> State<T> {
 impl<T> Window<T> {
     pub(super) fn new(size: usize, unordered: bool) -> Self {
         let entries = Reorder::default();
-        let state = State { entries, free: size, suspended: 0, total: None, receiver: None };
+        let state =
+            State { entries, free: size, suspended: 0, waiting: None, total: None, receiver: None };
         Self { state: Mutex::new(state).into(), unordered }
     }
 
@@ -71,6 +76,17 @@ impl<T> Window<T> {
         state.suspended += usize::from(slots == 0);
         Self::unlock_and_wake(state);
         slots
+    }
+
+    /// As `reserve`, but waits until a slot is free. Fails if `ctx` is done first.
+    pub(super) fn reserve_blocking(&self, ctx: &Context) -> Result<usize, ContextError> {
+        ctx.block_on(future::poll_fn(|cx| {
+            let mut state = self.state.lock();
+            let slots = mem::take(&mut state.free);
+            state.waiting = (slots == 0).then(|| cx.waker().clone());
+            Self::unlock_and_wake(state);
+            if slots == 0 { Poll::Pending } else { Poll::Ready(slots) }
+        }))
     }
 
     #[inline]
@@ -132,6 +148,9 @@ impl<T> Receiver<'_, T> {
         let resumed = state.suspended.min(self.held);
         state.suspended -= resumed;
         state.free += mem::take(&mut self.held);
+        let waiting = state.waiting.take();
+        drop(state);
+        waiting.into_iter().for_each(Waker::wake); // Invariant 4.
         resumed
     }
 

@@ -6,9 +6,9 @@
 //! items block and stays small while they do not.
 //!
 //! A worker is *spare* from the moment at which it is counted until it first locks the source. If
-//! the source has no room for another item, the worker does not wait, since that would hold a
-//! thread which the sink may need. Its task ends and it counts as spare again. The source has then
-//! *suspended* it, and must call `spawn` for it when there is room.
+//! the source has no room for another item, a worker on the pool does not wait, since that would hold
+//! a thread which the sink may need. Its task ends and it counts as spare again. The source has
+//! then *suspended* it, and must call `spawn` for it when there is room.
 //!
 //! Invariants, under the lock, until the source ends:
 //!

@@ -149,3 +149,37 @@ fn the_filter_cannot_leave_a_failure_without_an_error() {
         assert_eq!(errors(["a", "b", "c"]), ["c"]);
     });
 }
+
+/// The iterator is slow, as one that looks up addresses is, and the race ends during its call.
+///
+/// Checks: FIRST-2, FIRST-3.
+#[test]
+fn an_alternative_that_the_iterator_yields_too_late_is_not_started() {
+    watched(|| {
+        for succeeds in [true, false] {
+            let (parent, canceller) = Context::background().with_cancel();
+            let (asked, started) = (Barrier::new(2), Mutex::new(Vec::<Context>::new()));
+            let alternatives = (0..2).inspect(|&n| {
+                if n == 1 {
+                    asked.wait();
+                    let ctx = started.lock().unwrap()[0].clone();
+                    ctx.wait();
+                }
+            });
+            let result = first_ok(&parent, alternatives, |ctx, n| {
+                started.lock().unwrap().push(ctx.clone());
+                (n == 0).then(|| asked.wait());
+                if succeeds {
+                    return Ok(n);
+                }
+                canceller.cancel();
+                Err("failed".to_owned())
+            });
+            assert_eq!(started.into_inner().unwrap().len(), 1);
+            match result {
+                Ok(value) => assert_eq!((value, succeeds), (0, true)),
+                Err(errors) => assert_eq!(errors.as_slice(), ["failed", "context canceled"]),
+            }
+        }
+    });
+}

@@ -1,6 +1,9 @@
 //! Maps under the error policies, where the property tests do not reach.
 
-use errgroup::{Context, ContextError};
+use std::cell::Cell;
+use std::sync::{Mutex, mpsc};
+
+use errgroup::{Context, ContextError, Executor};
 
 use super::{builder, push_to};
 use crate::support::{Latch, panic_message, watched};
@@ -115,5 +118,50 @@ fn prefer_failures_lets_a_real_error_displace_a_cancellation() {
             };
             assert_eq!(result, Err("flush failed".into()));
         }
+    });
+}
+
+/// A cancelled map calls the iterator once more, to find out whether an item is left.
+///
+/// Checks: MAP-5, MAP-8.
+#[test]
+fn a_panic_in_the_search_for_an_item_left_is_caught() {
+    watched(|| {
+        let (parent, canceller) = Context::background().with_cancel();
+        canceller.cancel();
+        let lenient = || builder().catch_panics(|panic| panic.message().into()).filter(|_| None);
+        let items = || std::iter::from_fn(|| -> Option<()> { panic!("iterator") });
+        let f = |_: &Context, ()| Ok(());
+        assert_eq!(lenient().map(&parent, items(), f), Err("iterator".into()));
+        assert_eq!(lenient().for_each(&parent, items(), f), Err("iterator".into()));
+        assert_eq!(lenient().map_all(&parent, items(), f), (vec![], vec![(0, "iterator".into())]));
+        assert_eq!(lenient().first_ok(&parent, items(), f).unwrap_err().as_slice(), ["iterator"]);
+        assert_eq!(panic_message(|| builder().map(&parent, items(), f)), "iterator");
+    });
+}
+
+/// The worker that met the panic ends its task, and so its thread, before item 0 goes on.
+///
+/// Checks: MAP-9.
+#[test]
+fn a_caught_panic_of_the_iterator_cancels_no_item_of_map_all() {
+    struct Exit(#[allow(dead_code, reason = "it is only dropped")] mpsc::Sender<()>);
+    thread_local!(static EXIT: Cell<Option<Exit>> = const { Cell::new(None) });
+    watched(|| {
+        let (exit, exited) = mpsc::channel();
+        let (mut exit, exited) = (Some(Exit(exit)), Mutex::new(exited));
+        let items = (0..).inspect(|&n| {
+            if n == 1 {
+                EXIT.set(exit.take());
+                panic!("iterator");
+            }
+        });
+        let builder = builder().limit(2).executor(Executor::ThreadPerTask);
+        let builder = builder.catch_panics(|panic| panic.message().into());
+        let result = builder.map_all(&Context::background(), items, |ctx, _| {
+            exited.lock().unwrap().recv().unwrap_err();
+            Ok(ctx.check()?)
+        });
+        assert_eq!(result, (vec![(0, ())], vec![(1, "iterator".into())]));
     });
 }
