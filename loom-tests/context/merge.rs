@@ -3,7 +3,7 @@
 use errgroup::Context;
 use loom::thread;
 
-use crate::support::aids::{assert_saw, cause_of, saw, with};
+use crate::support::aids::{assert_saw, cause_of, latch, saw, with};
 use crate::support::exhaustive;
 
 /// Checks: CTX-16.
@@ -13,11 +13,15 @@ fn merging_against_a_cancel_of_either_side() {
         exhaustive(move || {
             let sides = [(); 2].map(|()| Context::background().with_cancel());
             let canceller = sides[side].1.clone();
-            let other = thread::spawn(move || canceller.cancel());
+            let other = thread::spawn(move || canceller.cancel_with("stop"));
             let merged = sides[0].0.merge(&sides[1].0);
             merged.wait();
             other.join().unwrap();
+            assert_eq!(cause_of(&merged), "stop");
             assert!(!sides[1 - side].0.is_done());
+
+            sides[1 - side].1.cancel_with("later");
+            assert_eq!(cause_of(&sides[0].0.merge(&sides[1].0)), cause_of(&sides[0].0));
         });
     }
 }
@@ -57,6 +61,21 @@ fn a_cancel_of_one_side_does_not_replace_the_passed_deadline_of_the_other() {
             assert!(timed.is_done());
             other.join().unwrap();
             assert_eq!(cause_of(&merged), "late");
+            assert_eq!(merged.check(), Err(errgroup::ContextError::DeadlineExceeded));
         });
+    });
+}
+
+/// Checks: CTX-12, CTX-16.
+#[test]
+fn a_dropped_merge_runs_its_callback_when_the_other_side_ends() {
+    exhaustive(|| {
+        let [(a, _), (b, cancel_b)] = [(); 2].map(|()| Context::background().with_cancel());
+        let (merged, (ran, wait_for_callback)) = (a.merge(&b), latch());
+        drop(merged.after(ran));
+        let other = thread::spawn(move || cancel_b.cancel());
+        drop(merged);
+        other.join().unwrap();
+        wait_for_callback();
     });
 }

@@ -6,4 +6,6 @@ mod deadline;
 mod leaf;
 mod memory;
 mod merge;
+#[cfg(feature = "tokio")]
+mod token;
 mod waiting;

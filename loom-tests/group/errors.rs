@@ -217,3 +217,22 @@ fn a_refusal_from_outside_against_the_wait() {
     });
     assert_saw([Ok(()), Err(ContextError::Canceled)]);
 }
+
+/// Checks: ERR-9.
+#[test]
+fn a_refusal_wakes_the_group_with_the_cause_of_the_context_that_refused() {
+    exhaustive(|| {
+        let (other, canceller) = Context::background().with_cancel();
+        canceller.cancel_with("no more work");
+        let (group, ctx) = errgroup::Group::<ContextError>::with_context(&Context::background());
+        let spawner = group.spawner();
+        let refused =
+            thread::spawn(with!(spawner => move || spawner.go_checked(&other, || Ok(()))));
+        ctx.wait();
+        assert_eq!(cause_of(&ctx), "no more work");
+        assert_eq!(group.wait(), Err(ContextError::Canceled));
+        assert_eq!(refused.join().unwrap(), Err(ContextError::Canceled));
+        let closed = spawner.go_checked(&Context::background(), || unreachable!());
+        assert_eq!(closed, Err(ContextError::Canceled));
+    });
+}

@@ -2,6 +2,7 @@
 
 use errgroup::{Builder, Context};
 
+use crate::support::aids::{assert_saw, cause_of, saw};
 use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
 
 /// Calls that overlapped, or outlasted their task, would be a race on `seen`.
@@ -124,5 +125,49 @@ fn a_collected_error_cancels_and_comes_before_those_that_it_causes() {
         group.go(move || Err((ctx.wait(), 2).1));
         group.go(|| Err(1));
         assert_eq!(group.wait_all().unwrap_err().as_slice(), [1, 2]);
+    });
+}
+
+/// Checks: POL-7.
+#[test]
+fn the_predicate_counts_only_once_the_context_is_done() {
+    exhaustive(|| {
+        let (parent, canceller) = Context::background().with_cancel();
+        let builder = Builder::new().prefer_failures().cancellation_if(|&error| error == 0);
+        let (group, ctx) = builder.group_with_context(&parent);
+        group.go(|| Err(0));
+        canceller.cancel_with("parent");
+        assert!(group.wait_timeout(std::time::Duration::MAX));
+        // While the context is live the error is a real one, and so becomes the cause.
+        saw(cause_of(&ctx));
+        assert_eq!(group.wait(), Err(0));
+    });
+    assert_saw(["0", "parent"]);
+}
+
+/// Checks: POL-7.
+#[test]
+fn an_error_that_the_predicate_accepts_gives_way_to_a_later_one() {
+    exhaustive(|| {
+        let builder = Builder::new().prefer_failures().cancellation_if(|&error| error == 0);
+        let (group, _) = builder.group_with_context(&Context::background());
+        group.cancel();
+        group.go(|| Err(0));
+        assert!(group.wait_timeout(std::time::Duration::MAX));
+        group.go(|| Err(1));
+        assert_eq!(group.wait(), Err(1));
+    });
+}
+
+/// Checks: POL-2.
+#[cfg(feature = "scope")]
+#[test]
+fn the_filter_drops_a_tasks_error_and_not_the_bodys() {
+    exhaustive(|| {
+        let result = Builder::new().filter(|_| None).scope(&Context::background(), |s| {
+            s.go(|_| Err(1));
+            Err::<(), _>(2)
+        });
+        assert_eq!(result, Err(2));
     });
 }
