@@ -49,13 +49,12 @@ impl Context {
             return self.with_node(Some(Node::new(self.node.as_ref(), sources)));
         };
         let cause = expiry.unwrap_or(Cause::plain(ContextError::DeadlineExceeded));
-        let sources = Sources { clock_deadline: Some(deadline), ..Sources::default() };
-        self.derive_triggered(sources, |trigger| {
+        self.with_trigger(cause, Some(deadline), |waker| {
             if deadline <= clock.now() {
-                trigger.cancel(&cause);
+                waker.wake();
                 return None;
             }
-            Some(clock.set_alarm(deadline, &trigger.into_waker(cause)))
+            Some(clock.set_alarm(deadline, &waker))
         })
     }
 

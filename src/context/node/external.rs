@@ -7,55 +7,43 @@
 use std::any::Any;
 use std::sync::{Arc, Weak};
 use std::task::{Wake, Waker};
+use std::time::Instant;
 
 use super::{Node, Sources, Watcher};
 use crate::context::{Cause, Context, no_timer};
 
-/// Cancels a context without keeping it alive.
-pub(crate) struct Trigger(Weak<Node>);
+/// Waking it cancels a node. It does not keep the node alive.
+struct Trigger(Weak<Node>, Cause);
 
-impl Trigger {
-    pub(crate) fn cancel(&self, cause: &Cause) {
+impl Wake for Trigger {
+    fn wake(self: Arc<Self>) {
         if let Some(node) = self.0.upgrade() {
-            node.cancel(cause);
+            node.cancel(&self.1);
         }
-    }
-
-    /// A waker that cancels with `cause`.
-    pub(crate) fn into_waker(self, cause: Cause) -> Waker {
-        struct Cancel(Trigger, Cause);
-        impl Wake for Cancel {
-            fn wake(self: Arc<Self>) {
-                self.0.cancel(&self.1);
-            }
-        }
-        Arc::new(Cancel(self, cause)).into()
     }
 }
 
+/// What a trigger's source must keep. Waking it only drops it.
+struct Registration<T>(T);
+
+impl<T> Wake for Registration<T> {
+    fn wake(self: Arc<Self>) {}
+}
+
 impl Context {
-    /// A child that the trigger given to `register` cancels. The child keeps what `register`
-    /// returns until it is done or dropped.
-    pub(crate) fn with_trigger<T>(&self, register: impl FnOnce(Trigger) -> T) -> Context
-    where
-        T: Send + Sync + 'static,
-    {
-        self.derive_triggered(Sources::default(), register)
-    }
-
-    pub(in crate::context) fn derive_triggered<T: Send + Sync + 'static>(
+    /// A child that is cancelled with `cause` by the waker given to `register`. The child keeps what
+    /// `register` returns until it is done or dropped. If another clock will wake the waker,
+    /// `clock_deadline` is the time to report.
+    pub(crate) fn with_trigger<T: Send + Sync + 'static>(
         &self,
-        sources: Sources,
-        register: impl FnOnce(Trigger) -> T,
+        cause: Cause,
+        clock_deadline: Option<Instant>,
+        register: impl FnOnce(Waker) -> T,
     ) -> Context {
-        /// Waking it only drops it.
-        struct Registration<T>(T);
-        impl<T> Wake for Registration<T> {
-            fn wake(self: Arc<Self>) {}
-        }
-
-        let node = Node::new(self.node.as_ref(), Sources { trigger: true, ..sources });
-        let waker = Arc::new(Registration(register(Trigger(Arc::downgrade(&node))))).into();
+        let sources = Sources { trigger: true, clock_deadline, ..Sources::default() };
+        let node = Node::new(self.node.as_ref(), sources);
+        let trigger = Arc::new(Trigger(Arc::downgrade(&node), cause)).into();
+        let waker = Arc::new(Registration(register(trigger))).into();
         let watcher = Watcher::Owned { waker, _node: None };
         // Not through `watch`, as nobody waits: an inherited deadline needs no timer for this.
         let mut state = node.state.lock();

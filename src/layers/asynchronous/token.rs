@@ -36,8 +36,7 @@ impl Context {
     /// ```
     #[must_use]
     pub fn with_token(&self, token: &CancellationToken) -> Context {
-        self.with_trigger(|trigger| {
-            let waker = trigger.into_waker(Cause::plain(ContextError::Canceled));
+        self.with_trigger(Cause::plain(ContextError::Canceled), None, |waker| {
             // A wake-up must mean a cancellation, and never that the caller's budget has run out.
             let cancelled = tokio::task::unconstrained(token.clone().cancelled_owned());
             let mut cancelled = Box::pin(cancelled);

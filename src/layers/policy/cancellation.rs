@@ -180,6 +180,12 @@ impl Probe<'_> {
         Self::SEPARATORS.into_iter().filter_map(after).max().unwrap_or(0)
     }
 
+    /// Whether the last part is the message of a `TaskFailed`, alone or after a label.
+    fn ends_in_a_failed_task(&self) -> bool {
+        let part = &self.text[self.start_of_last_part()..];
+        self.labels == Labels::Allowed && (part.starts_with("task ") || part.contains(": task "))
+    }
+
     /// Whether an error that is printed next is a part of its own, or is wrapped by a label.
     fn expects_an_error(&self) -> bool {
         let after_label = self.labels == Labels::Allowed && self.text.ends_with(": ");
@@ -192,7 +198,7 @@ impl Probe<'_> {
 impl Write for Probe<'_> {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         let plain = self.cause.kind().message();
-        let is_mark = self.labels == Labels::Allowed && std::ptr::eq(text, &plain[..0]);
+        let is_mark = std::ptr::eq(text, &plain[..0]) && self.ends_in_a_failed_task();
         let is_value = std::ptr::eq(text, plain)
             || (!text.is_empty() && std::ptr::eq(text, self.cause.message()));
         if is_mark || (is_value && self.expects_an_error()) {

@@ -37,8 +37,9 @@ struct Handler {
 }
 
 impl Handler {
-    fn install(number: c_int, had_default_action: bool) -> io::Result<Self> {
-        let ends_process = Arc::new(AtomicBool::new(false));
+    fn install(number: c_int) -> io::Result<Self> {
+        let had_default_action = has_default_action(number);
+        let ends_process = Arc::new(AtomicBool::new(had_default_action)); // Nobody listens yet.
         // The actions run in this order, so the first signal finds the flag clear.
         flag::register_conditional_default(number, ends_process.clone())?;
         if had_default_action || number == SIGINT {
@@ -81,13 +82,13 @@ impl Listener {
     fn add(&mut self, number: c_int) -> io::Result<()> {
         let handlers = &HANDLERS.get();
         let mut handlers = handlers.lock();
-        // Asked before `add_signal`, which installs signal-hook's handler.
-        let had_default_action = !handlers.contains_key(&number) && has_default_action(number);
-        self.thread.add_signal(number)?;
         let handler = match handlers.entry(number) {
             Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => entry.insert(Handler::install(number, had_default_action)?),
+            Entry::Vacant(entry) => entry.insert(Handler::install(number)?),
         };
+        // The write to the socket must come after the handler's other actions. Otherwise the thread
+        // could leave, and set the flag, before the signal that woke it had read the flag.
+        self.thread.add_signal(number)?;
         handler.set_listeners(handler.listeners + 1);
         self.numbers.push(number);
         Ok(())
@@ -110,20 +111,20 @@ pub(super) fn listen(parent: &Context, signals: &[Signal]) -> io::Result<Context
     let mut received = Signals::new::<_, c_int>([])?;
     let mut listener = Listener { thread: received.handle(), numbers: Vec::new() };
     signals.iter().try_for_each(|&signal| listener.add(number(signal)))?;
-    let (signals, mut started) = (signals.to_vec(), Ok(()));
-    let ctx = parent.with_trigger(|trigger| {
-        let main = move || {
-            let first = received.forever().next();
-            if let Some(signal) = signals.into_iter().find(|&signal| Some(number(signal)) == first)
-            {
-                let (cause, _no_panic) = Cause::given(ContextError::Canceled, signal);
-                trigger.cancel(&cause);
-            }
-        };
-        started = sync::spawn("errgroup-signal", None, thread_body(main)).map(drop);
-        listener
-    });
-    started.map(|()| ctx)
+    // A trigger has one cause, so each signal gets a context of its own, one below the other.
+    let (mut ctx, mut triggers) = (parent.clone(), BTreeMap::new());
+    for &signal in signals {
+        let (cause, _no_panic) = Cause::given(ContextError::Canceled, signal);
+        ctx = ctx.with_trigger(cause, None, |waker| _ = triggers.insert(number(signal), waker));
+    }
+    let main = move || {
+        if let Some(first) = received.forever().next() {
+            triggers[&first].wake_by_ref();
+        }
+    };
+    sync::spawn("errgroup-signal", None, thread_body(main))?;
+    // The lowest context ends with any of them, and owns the listener.
+    Ok(ctx.with_trigger(Cause::plain(ContextError::Canceled), None, |_never_woken| listener))
 }
 
 fn number(signal: Signal) -> c_int {

@@ -323,11 +323,16 @@ fn a_failed_join_counts_as_what_its_task_returned() {
     #[error("joining: {0}")]
     struct Joining(errgroup::TaskFailed);
 
+    #[derive(Debug, thiserror::Error)]
+    #[error("flush failed and {0}")]
+    struct Beside(errgroup::TaskFailed);
+
     watched(|| {
         let ctx = cancelled();
         let result = Builder::new().prefer_failures().scope(&ctx, |s| {
             let failed = s.spawn(|ctx| Ok(ctx.check()?)).join().unwrap_err();
             assert!(ctx.is_cancellation(&failed) && ctx.is_cancellation(&Joining(failed.clone())));
+            assert!(!ctx.is_cancellation(&Beside(failed.clone())));
             let real = s.spawn::<(), _>(|_| Err(anyhow!("flush failed"))).join().unwrap_err();
             assert!(!ctx.is_cancellation(&real) && !ctx.is_cancellation(&Joining(real)));
             Err::<(), _>(failed.into())
