@@ -20,7 +20,8 @@ pub(crate) trait Clock: Send + Sync + 'static {
 impl Context {
     /// A child that is done after `timeout` at the latest.
     ///
-    /// A timeout too long for the clock to represent never passes.
+    /// A timeout too long for the clock to represent never passes. It follows the real clock, also
+    /// under tokio's `start_paused`, unless this context comes from `with_tokio_clock`.
     ///
     /// ```
     /// let ctx = errgroup::Context::background().with_timeout(std::time::Duration::from_millis(1));

@@ -1,8 +1,10 @@
 //! Spawning so that a task which a context kept from starting is an error of the group.
 
+use super::shared::Admission;
 use super::{Group, Reason, Refused, Spawner};
 use crate::context::{Context, ContextError};
 use crate::group::outcome::Outcome;
+use crate::runtime::task::Origin;
 
 impl<E: From<ContextError> + Send + 'static> Group<E> {
     /// Starts `task` unless `ctx` is done first, and says whether it did. It blocks while the group
@@ -16,7 +18,7 @@ impl<E: From<ContextError> + Send + 'static> Group<E> {
     ///
     /// # Panics
     ///
-    /// As [`go_until`](Self::go_until).
+    /// As [`go`](Self::go).
     ///
     /// # Examples
     ///
@@ -35,7 +37,8 @@ impl<E: From<ContextError> + Send + 'static> Group<E> {
     where
         F: FnOnce() -> Result<(), E> + Send + 'static,
     {
-        self.shared.outcome.check_started(self.go_until(ctx, task), ctx).is_ok()
+        let started = self.shared.go(Admission::Checked(ctx), Origin::here(None), task);
+        self.shared.outcome.check_started(started, ctx).is_ok()
     }
 }
 
@@ -47,7 +50,8 @@ impl<E: From<ContextError> + Send + 'static> Spawner<E> {
     ///
     /// # Panics
     ///
-    /// As [`Group::go_until`].
+    /// As [`Group::go`]: if every slot would be held by a task that waits here. For recursion under a
+    /// limit, use `ctx.check()?` and [`go_queued`](Self::go_queued).
     ///
     /// # Examples
     ///
@@ -65,7 +69,9 @@ impl<E: From<ContextError> + Send + 'static> Spawner<E> {
     where
         F: FnOnce() -> Result<(), E> + Send + 'static,
     {
-        self.shared.outcome.check_started(self.go_until(ctx, task), ctx)
+        let started =
+            self.shared.go(Admission::Checked(ctx), Origin::here(self.name.clone()), task);
+        self.shared.outcome.check_started(started, ctx)
     }
 }
 

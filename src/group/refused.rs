@@ -18,7 +18,8 @@ use crate::context::ContextError;
 /// ```
 pub struct Refused<F> {
     reason: Reason,
-    task: F,
+    /// Boxed, so that a spawn's result is small however large the task is.
+    task: Box<F>,
 }
 
 /// Why a task was [refused](Refused).
@@ -43,6 +44,10 @@ pub enum Reason {
 
 impl<F> Refused<F> {
     pub(crate) fn new(reason: Reason, task: F) -> Self {
+        Self::from_box(reason, Box::new(task))
+    }
+
+    pub(crate) fn from_box(reason: Reason, task: Box<F>) -> Self {
         Self { reason, task }
     }
 
@@ -68,7 +73,7 @@ impl<F> Refused<F> {
     /// ```
     #[must_use]
     pub fn into_task(self) -> F {
-        self.task
+        *self.task
     }
 }
 

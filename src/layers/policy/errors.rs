@@ -1,7 +1,7 @@
 //! Several errors as one.
 
 use std::error::Error;
-use std::fmt;
+use std::{fmt, mem};
 
 use crate::seam::chain::{self, BoxError};
 
@@ -19,7 +19,7 @@ use crate::seam::chain::{self, BoxError};
 #[derive(Clone, PartialEq, Eq)]
 pub struct Errors<E = Box<dyn Error + Send + Sync>>(pub(super) Members<E>);
 
-/// The contents of an [`Errors`]. It is also that error's `source`, which prints each member's chain.
+/// The contents of an [`Errors`]. It is also that error's `source`, which prints each member's sources.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Members<E = BoxError> {
     pub(super) kept: Vec<E>,
@@ -122,15 +122,17 @@ impl<E: fmt::Debug> fmt::Debug for Errors<E> {
     }
 }
 
-/// One line for each member that has a source: its chain, as `anyhow` prints one with `{:#}`.
+/// The sources of each member that has any. The members' own messages are left out, as whoever prints
+/// a chain has just printed them.
 impl fmt::Display for Members {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let with_source = self.kept.iter().filter(|error| error.source().is_some());
-        for (index, error) in with_source.enumerate() {
-            write!(f, "{}{error}", if index == 0 { "" } else { "\n" })?;
-            chain::sources(&**error).skip(1).try_for_each(|source| write!(f, ": {source}"))?;
+        let mut opening = "(";
+        for (number, error) in (1..).zip(&self.kept) {
+            let Some(source) = error.source() else { continue };
+            write!(f, "{}cause of error {number}", mem::replace(&mut opening, "; "))?;
+            chain::sources(source).try_for_each(|source| write!(f, ": {source}"))?;
         }
-        Ok(())
+        f.write_str(")")
     }
 }
 

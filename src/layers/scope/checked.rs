@@ -3,7 +3,7 @@
 use std::error::Error;
 
 use super::{Scope, TaskHandle};
-use crate::seam::{Context, ContextError};
+use crate::seam::{Admission, Context, ContextError, Origin};
 
 impl<'scope, E: From<ContextError> + Send + 'static> Scope<'scope, '_, E> {
     /// As [`Group::go_checked`](crate::Group::go_checked), but returns the context's error, for `?`.
@@ -13,7 +13,8 @@ impl<'scope, E: From<ContextError> + Send + 'static> Scope<'scope, '_, E> {
     ///
     /// # Panics
     ///
-    /// As [`Group::go_until`](crate::Group::go_until).
+    /// As [`Group::go`](crate::Group::go): if every slot would be held by a task that waits here. For
+    /// recursion under a limit, use `ctx.check()?` and [`go_queued`](Self::go_queued).
     ///
     /// # Examples
     ///
@@ -31,7 +32,8 @@ impl<'scope, E: From<ContextError> + Send + 'static> Scope<'scope, '_, E> {
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'scope,
     {
-        self.shared.outcome.check_started(self.go_until(ctx, task), ctx)
+        let started = self.start(Admission::Checked(ctx), Origin::here(self.name.clone()), task);
+        self.shared.outcome.check_started(started, ctx)
     }
 }
 

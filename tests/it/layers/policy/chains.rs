@@ -32,6 +32,7 @@ fn joined_errors_keep_every_chain_in_anyhow() {
         {
             assert_eq!(error.to_string(), "config\nplain\nkeys");
             assert_keeps_the_os_error(&error, 2);
+            assert_eq!(format!("{error:#}").matches("keys").count(), 1, "{error:#}");
         }
 
         let bare = [anyhow::anyhow!("plain"), fs::read("no such file").unwrap_err().into()];

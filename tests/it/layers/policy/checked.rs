@@ -116,3 +116,29 @@ fn a_scope_needs_only_from_context_error() {
         assert_eq!(result, Err(Own::Stopped(DeadlineExceeded)));
     });
 }
+
+/// Checks: ERR-9, LIM-10.
+#[test]
+fn a_checked_spawn_that_could_never_get_a_slot_panics() {
+    use crate::support::panic_message;
+
+    watched(|| {
+        let (group, ctx) = Group::<Own>::with_context(&Context::background());
+        group.set_limit(1);
+        let spawner = group.spawner();
+        group.go(move || Ok(spawner.go_checked(&ctx, || Ok(()))?));
+        assert!(panic_message(|| group.wait()).contains("deadlock"));
+
+        #[cfg(feature = "scope")]
+        assert!(
+            panic_message(|| {
+                errgroup::scope(&Context::background(), |s| -> Result<(), Own> {
+                    s.set_limit(1);
+                    s.go(move |ctx| Ok(s.go_checked(ctx, |_| Ok(()))?));
+                    Ok(())
+                })
+            })
+            .contains("deadlock")
+        );
+    });
+}
