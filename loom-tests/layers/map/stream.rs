@@ -211,8 +211,11 @@ fn unordered_values_arrive_as_they_are_finished() {
 fn room_is_given_back_a_batch_at_a_time() {
     bounded(1, || {
         let (taken, taken_seen) = mpsc::channel();
-        let items =
-            (0..3).inspect(move |&n| (n == 2).then(|| taken.send(()).unwrap()).unwrap_or(()));
+        let items = (0..3).inspect(move |&n| {
+            if n == 2 {
+                taken.send(()).unwrap();
+            }
+        });
         let sink = |n| match n {
             1 => Ok(Break(taken_seen.recv().unwrap())),
             _ => Ok(Continue(())),
