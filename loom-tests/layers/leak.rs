@@ -60,3 +60,15 @@ fn the_check_waits_for_the_child_of_an_allowed_task_and_not_for_that_task() {
         canceller.cancel();
     });
 }
+
+/// Checks: LEAK-1.
+#[test]
+fn the_check_waits_for_a_task_that_an_inner_check_allows() {
+    bounded(3, || {
+        let data = Plain::default();
+        let writer = data.clone();
+        let inner = || Check::new().allow_file(file!()).run(|| detached(move || writer.add(1)));
+        Check::new().grace(Duration::MAX).run(inner);
+        assert_eq!(data.get(), 1);
+    });
+}

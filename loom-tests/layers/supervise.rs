@@ -8,7 +8,7 @@ use errgroup::supervise::{Event, Restart, Supervisor};
 use errgroup::{Context, model};
 use loom::thread;
 
-use crate::support::{Plain, bounded, exhaustive};
+use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -96,5 +96,34 @@ fn two_failures_race_for_the_last_restart() {
             .run(&Context::background());
         assert!(result.is_err());
         assert_eq!(granted.load(Relaxed), 1);
+    });
+}
+
+/// Checks: SUP-3, SUP-9.
+#[test]
+fn a_final_panic_cancels_the_other_worker_and_is_resumed() {
+    bounded(2, || {
+        let supervisor = Supervisor::new()
+            .worker("waiting", Restart::Always, |ctx| Err(ctx.wait()))
+            .worker("doomed", Restart::Never, |_| explode(1));
+        assert_eq!(catch_boom(|| supervisor.run(&Context::background())), Err(1));
+    });
+}
+
+/// Checks: SUP-5, SUP-9.
+#[test]
+fn a_success_needs_no_budget_and_a_cancellation_is_no_failure() {
+    bounded(2, || {
+        let ((ctx, canceller), mut runs) = (Context::background().with_cancel(), 0);
+        let supervisor = Supervisor::new().backoff(Duration::ZERO, Duration::ZERO);
+        let worker = move |ctx: &Context| {
+            runs += 1;
+            if runs == 2 {
+                canceller.cancel();
+            }
+            ctx.check()
+        };
+        let supervisor = supervisor.budget(0, Duration::MAX).worker("w", Restart::Always, worker);
+        assert_eq!((supervisor.run(&ctx), ctx.is_done()), (Ok(()), true));
     });
 }

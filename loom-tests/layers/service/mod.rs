@@ -1,5 +1,7 @@
 //! Models of services and their stack.
 
+mod closing;
+
 use std::sync::Arc;
 use std::time::Duration;
 

@@ -7,6 +7,7 @@ use std::fmt::Display;
 use std::pin::Pin;
 use std::time::Duration;
 
+use super::close::Bound;
 use super::future::Tracked;
 use super::inner::{Cleanup, Launch, Until};
 use super::owner::Owner;
@@ -145,8 +146,10 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
         let (aborted, abort) = Context::background().with_cancel();
         let launch: Launch = Box::new(move |service, admitted, stage| {
             let (own, origin) = (service.clone(), admitted.origin.clone());
+            // Not in the future, as a runtime whose threads are blocked would never poll that.
+            let ctx = service.begin_cleanup(stage, timeout, true);
             let body = async move {
-                if let Err(error) = call(cleanup, own.begin_cleanup(stage, timeout, true)).await {
+                if let Err(error) = call(cleanup, ctx).await {
                     own.record_error(error, &origin);
                 }
             };
@@ -211,7 +214,7 @@ impl Owner {
     /// This borrows the owner alone, so the future is `Send` whatever the service's value is.
     async fn close_async(&self, bound: Context) -> Result<(), CloseError> {
         Budget::spend().await;
-        CloseError::check(self.service.close(Some(&bound), Mode::Async).await)
+        CloseError::check(self.service.close(Some(&mut Bound::new(&bound)), Mode::Async).await)
     }
 
     async fn start_async<T, E, F, Fut>(self, start: Box<F>, origin: Origin) -> Result<(Self, T), E>
@@ -365,7 +368,7 @@ impl Stack {
     }
 
     /// As [`close_until`](Self::close_until), for async code. Each service's futures are aborted as
-    /// in [`Service::close_until_async`]. Needs the feature `tokio`.
+    /// in [`Service::close_until_async`], and all share one half second to be dropped. Needs the feature `tokio`.
     ///
     /// # Panics
     ///

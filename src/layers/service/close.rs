@@ -12,11 +12,33 @@ use super::error::Fault;
 use super::inner::Inner;
 use super::runtime::{self, Mode};
 use super::state::State;
+use super::timeout::ABORT_TIMEOUT;
 use crate::seam::{Context, Key};
+
+/// The time limit of one call of `close_until`, which all the services of a stack share.
+pub(super) struct Bound<'a> {
+    ctx: &'a Context,
+    /// Ends the wait for aborted futures. It is made when the first ones are aborted.
+    overtime: Option<Context>,
+}
+
+impl<'a> Bound<'a> {
+    pub(super) fn new(ctx: &'a Context) -> Self {
+        Self { ctx, overtime: None }
+    }
+
+    fn overtime(&mut self) -> &Context {
+        self.overtime.get_or_insert_with(|| self.ctx.without_cancel().with_timeout(ABORT_TIMEOUT))
+    }
+}
 
 impl Inner {
     /// Closes, waits until `bound` is done at the latest, and reports.
-    pub(super) async fn close(self: &Arc<Self>, bound: Option<&Context>, mode: Mode) -> Vec<Fault> {
+    pub(super) async fn close(
+        self: &Arc<Self>,
+        bound: Option<&mut Bound<'_>>,
+        mode: Mode,
+    ) -> Vec<Fault> {
         let own = self.caller().is_some();
         if mode == Mode::Blocking && !own && self.needs_this_thread() {
             runtime::assert_not_async();
@@ -43,7 +65,7 @@ impl Inner {
     /// Says whether it saw the semaphore idle.
     pub(super) async fn join(
         self: &Arc<Self>,
-        bound: Option<&Context>,
+        bound: Option<&mut Bound<'_>>,
         mode: Mode,
         may_abandon: bool,
     ) -> bool {
@@ -54,27 +76,28 @@ impl Inner {
             Poll::Pending if may_abandon => Pin::new(&mut early).poll(cx).map(|()| false),
             Poll::Pending => Poll::Pending,
         });
-        let closed = self.wait(bound, mode, closed).await;
-        match closed {
+        let closed = self.wait(bound.as_ref().map(|bound| bound.ctx), mode, closed).await;
+        match (closed, bound) {
             // A thread's exit runs user code, so a caller with a bound must not wait for it.
-            Some(true) if bound.is_none() && mode == Mode::Blocking => self.shared.join_threads(),
-            None if self.give_up() => {
-                self.wait(None, mode, self.reaches(|state| state.aborting == 0)).await;
+            (Some(true), None) if mode == Mode::Blocking => {
+                self.shared.join_threads();
+                self.off_pool.join_threads();
+            }
+            (None, Some(bound)) if self.give_up() => {
+                let dropped = self.reaches(|state| state.aborting == 0);
+                self.wait(Some(bound.overtime()), mode, dropped).await;
             }
             _ => {}
         }
         closed == Some(true)
     }
 
-    /// Aborts the futures of a close that has run out of time. Says whether there may be any.
+    /// Aborts the futures of a close that has run out of time. Says whether any have yet to be
+    /// dropped.
     fn give_up(self: &Arc<Self>) -> bool {
         let mut state = self.state.lock();
         state.given_up = true;
-        let uses_async = state.uses_async;
-        if uses_async {
-            self.abort_futures(state);
-        }
-        uses_async
+        state.uses_async && self.abort_futures(state)
     }
 
     /// The owner's last call. Closes, aborts the async tasks, and waits if this thread may. Returns

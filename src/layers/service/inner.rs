@@ -22,13 +22,16 @@
 
 use std::convert::Infallible;
 use std::fmt::Display;
-use std::mem;
+use std::mem::{self, ManuallyDrop};
+use std::pin::Pin;
 use std::sync::Arc;
 
 use super::error::Fault;
 use super::membership::Membership;
 use super::runtime::{Mode, Runtime};
 use super::state::{Id, Stage, State};
+use super::timeout::waker_fn;
+use crate::Executor;
 use crate::layers::inherited::Snapshot;
 use crate::layers::policy::{Panicked, cancellation::Classifier};
 use crate::seam::{
@@ -61,7 +64,12 @@ impl Cleanup {
         work: impl FnOnce(&Arc<Inner>, &Origin, Stage) + Send + 'static,
     ) -> Self {
         let launch: Launch = Box::new(|service, admitted, stage| {
-            service.launch(admitted, Box::new(move |service, origin| work(service, origin, stage)));
+            let work: Work = Box::new(move |service, origin| work(service, origin, stage));
+            if stage.off_pool {
+                service.launch_off_pool(admitted, work);
+            } else {
+                service.launch(admitted, work);
+            }
         });
         Self { origin, snapshot: Snapshot::take(), abort: None, launch }
     }
@@ -86,6 +94,8 @@ pub(super) struct Inner {
     pub(super) canceller: Canceller,
     /// Runs the blocking tasks, and has the semaphore of invariant 4.
     pub(super) shared: Arc<Shared<Infallible>>,
+    /// Runs the clean-ups that must not wait for the pool, each on a new thread.
+    pub(super) off_pool: Arc<Shared<Infallible>>,
     /// The async runtime that was current at the start.
     pub(super) runtime: Runtime,
     pub(super) state: Mutex<State>,
@@ -96,8 +106,9 @@ impl Inner {
         let (ctx, canceller) = parent.with_cancel();
         let shared = Shared::new(Options::default(), Outcome::new(None));
         shared.semaphore.try_acquire(1).expect("it has no limit"); // Invariant 4.
-        let runtime = Runtime::current();
-        Arc::new(Self { ctx, canceller, shared, runtime, state: Mutex::default() })
+        let options = Options { executor: Some(Executor::ThreadPerTask), ..Options::default() };
+        let (off_pool, runtime) = (Shared::new(options, Outcome::new(None)), Runtime::current());
+        Arc::new(Self { ctx, canceller, shared, off_pool, runtime, state: Mutex::default() })
     }
 
     /// Lists a task, which the caller must launch. `abort` is `Some` if the task is a future.
@@ -136,6 +147,27 @@ impl Inner {
 
     /// Hands a blocking task to a thread. If there is none to be had, ends the task and panics.
     pub(super) fn launch(self: &Arc<Self>, admitted: Admitted, work: Work) {
+        self.launch_on(&self.shared, admitted, work);
+    }
+
+    /// As `launch`, on a new thread, since abandoned work may hold every thread of the pool.
+    fn launch_off_pool(self: &Arc<Self>, admitted: Admitted, work: Work) {
+        self.off_pool.semaphore.try_acquire(1).expect("it has no limit, and is never closed");
+        // The task gives back a permit of `off_pool`. Its permit of the service follows when that
+        // semaphore is idle (invariant 4). Dropping the future would only unregister the waker.
+        let shared = self.shared.clone();
+        let release = waker_fn(move || shared.semaphore.release(1));
+        let mut idle = ManuallyDrop::new(self.off_pool.semaphore.idle(false));
+        let _pending = Pin::new(&mut *idle).poll(&mut std::task::Context::from_waker(&release));
+        self.launch_on(&self.off_pool, admitted, work);
+    }
+
+    fn launch_on(
+        self: &Arc<Self>,
+        group: &Arc<Shared<Infallible>>,
+        admitted: Admitted,
+        work: Work,
+    ) {
         let (service, origin) = (self.clone(), admitted.origin.clone());
         let body = task::body(move || {
             if let Err(payload) = unwind::catch(|| work(&service, &origin)) {
@@ -143,7 +175,7 @@ impl Inner {
             }
             Ok::<_, Infallible>(())
         });
-        self.shared.launch_with(admitted.origin, admitted.inherited, body);
+        group.launch_with(admitted.origin, admitted.inherited, body);
     }
 
     /// Keeps `cleanup` for the close, or hands it back if the service has closed.
@@ -265,11 +297,14 @@ impl Inner {
         self.cancel_if_failed(state);
     }
 
-    /// Has the first failure, past or future, cancel `stack` too.
-    pub(super) fn link(&self, stack: Canceller) {
+    /// Has the first failure, past or future, cancel `stack` too. Says whether the service has a
+    /// stop timeout.
+    pub(super) fn link(&self, stack: Canceller) -> bool {
         let mut state = self.state.lock();
         state.stack = Some(stack);
+        let has_stop_timeout = state.stop_timeout.is_some();
         self.cancel_if_failed(state);
+        has_stop_timeout
     }
 
     /// Unlocks and, if there is a failure, cancels with the first as the cause.

@@ -38,6 +38,7 @@ mod unfinished;
 
 use std::fmt::{self, Display};
 
+use self::close::Bound;
 pub use self::error::CloseError;
 use self::owner::Owner;
 use self::runtime::Mode;
@@ -188,8 +189,9 @@ impl<E: Display + Send + Sync + 'static, T> Service<E, T> {
     }
 
     /// As [`close`](Self::close), but stops waiting once `ctx` is done, and names what is
-    /// [unfinished](CloseError::unfinished). Async tasks are then aborted. Blocking tasks keep
-    /// running: a later close waits for them again, and a later drop does not.
+    /// [unfinished](CloseError::unfinished). Async tasks are then aborted, and get up to half a
+    /// second to be dropped. Blocking tasks keep running: a later close waits for them again, and a
+    /// later drop does not.
     ///
     /// A child of a cancelled context is done from the start, and allows no time at all. Derive
     /// `ctx` through [`without_cancel`](Context::without_cancel).
@@ -213,7 +215,8 @@ impl<E: Display + Send + Sync + 'static, T> Service<E, T> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn close_until(&self, ctx: &Context) -> Result<(), CloseError> {
-        CloseError::check(Mode::block(self.owner.service.close(Some(ctx), Mode::Blocking)))
+        let mut bound = Bound::new(ctx);
+        CloseError::check(Mode::block(self.owner.service.close(Some(&mut bound), Mode::Blocking)))
     }
 
     /// Closes the service as a drop does, and returns the errors of its tasks and clean-ups by

@@ -3,6 +3,7 @@
 use std::fmt::{self, Display};
 use std::panic;
 
+use super::close::Bound;
 use super::inner::Cleanup;
 use super::owner::Owner;
 use super::runtime::Mode;
@@ -85,7 +86,11 @@ impl Stack {
     }
 
     pub(super) fn push<T>(&mut self, (owner, value): (Owner, T)) -> T {
-        owner.service.link(self.canceller.clone());
+        if owner.service.link(self.canceller.clone()) {
+            for below in &self.services {
+                below.service.state.lock().below_stop_timeout = true;
+            }
+        }
         self.services.push(owner);
         value
     }
@@ -166,9 +171,9 @@ impl Stack {
         mode: Mode,
     ) -> Result<(), CloseError> {
         self.canceller.cancel();
-        let mut faults = Vec::new();
+        let (mut faults, mut bound) = (Vec::new(), bound.map(Bound::new));
         for Owner { service, .. } in self.services.iter().rev() {
-            faults.extend(service.close(bound, mode).await);
+            faults.extend(service.close(bound.as_mut(), mode).await);
             if service.caller().is_some() {
                 break;
             }

@@ -37,10 +37,11 @@ impl Entry {
     }
 }
 
-/// What a clean-up needs to set the time limit of its stage.
+/// What a clean-up needs to choose its thread and to set the time limit of its stage.
 #[derive(Clone, Copy)]
 pub(super) struct Stage {
     pub(super) number: u64,
+    pub(super) off_pool: bool,
     pub(super) stop_timeout: Option<Duration>,
 }
 
@@ -73,6 +74,8 @@ pub(super) struct State {
     /// The service may need an async runtime to close, so it must not block that runtime's threads.
     pub(super) uses_async: bool,
     pub(super) stop_timeout: Option<Duration>,
+    /// A service above this one in its stack has a stop timeout, and so may abandon work.
+    pub(super) below_stop_timeout: bool,
     /// How a report reaches the sources of an error, if its type is one of the user's own.
     pub(super) view: Option<View>,
     /// The `Classifier<E>` that holds the user's test for cancellation.
@@ -93,7 +96,8 @@ impl State {
     }
 
     pub(super) fn stage(&self) -> Stage {
-        Stage { number: self.stage, stop_timeout: self.stop_timeout }
+        let off_pool = self.stop_timeout.is_some() || self.below_stop_timeout;
+        Stage { number: self.stage, off_pool, stop_timeout: self.stop_timeout }
     }
 
     /// Whether nothing is running, not even what has been abandoned.

@@ -170,6 +170,10 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     /// service of the stack. A future is aborted. A thread cannot be stopped, so a blocking task
     /// keeps running beside the clean-ups, and neither a later close nor a drop waits for it.
     ///
+    /// Such tasks may fill the pool. So each blocking clean-up of this service, and of the services
+    /// below it in a stack, gets a new thread, which does not count against
+    /// [`max_threads`](crate::PoolConfig::max_threads).
+    ///
     /// Call this during the start. It does not affect a wait that has already begun.
     ///
     /// ```

@@ -19,12 +19,12 @@ use super::state::{Stage, State};
 use crate::seam::{Context, Done, Origin, sync::Guard, unwind};
 
 /// How long a close waits for the futures that it has aborted to be dropped.
-const ABORT_TIMEOUT: Duration = Duration::from_millis(500);
+pub(super) const ABORT_TIMEOUT: Duration = Duration::from_millis(500);
 
 type Expire = for<'a> fn(&'a Arc<Inner>, Guard<'a, State>);
 
 impl Inner {
-    /// Called by a clean-up as it starts. Sets its stage's time limit, and returns its context.
+    /// Called as a clean-up starts, or is spawned if it is a future. Sets its stage's time limit, and returns its context.
     ///
     /// Blocking work has a limit only under a stop timeout. A future always has one.
     pub(super) fn begin_cleanup(
@@ -48,9 +48,9 @@ impl Inner {
         });
     }
 
-    /// Aborts every future that is running, and unlocks.
-    pub(super) fn abort_futures<'a>(self: &'a Arc<Self>, mut state: Guard<'a, State>) {
-        let (aborts, stage) = (state.abort(), state.stage);
+    /// Aborts every future that is running, and unlocks. Says whether a close must wait for any.
+    pub(super) fn abort_futures<'a>(self: &'a Arc<Self>, mut state: Guard<'a, State>) -> bool {
+        let (aborts, stage, awaited) = (state.abort(), state.stage, state.aborting > 0);
         self.advance(state);
         if !aborts.is_empty() {
             aborts.iter().for_each(|abort| abort.cancel());
@@ -59,6 +59,7 @@ impl Inner {
                 service.advance(state);
             });
         }
+        awaited
     }
 
     fn set_timer(self: &Arc<Self>, stage: u64, timeout: Duration, expire: Expire) {
@@ -91,17 +92,22 @@ impl Inner {
 ///
 /// Panics if `ctx` has a deadline and the timer has no thread.
 pub(super) fn when_done(ctx: &Context, f: impl Fn() + Send + Sync + 'static) -> Done {
-    struct Call<F>(F);
-    impl<F: Fn()> Wake for Call<F> {
-        fn wake(self: Arc<Self>) {
-            self.0();
-        }
-    }
-    let (mut done, waker) = (ctx.done(), task::Waker::from(Arc::new(Call(f))));
+    let (mut done, waker) = (ctx.done(), waker_fn(f));
     let mut cx = task::Context::from_waker(&waker);
     // A wake-up must mean that the context is done, and never that a task's budget has run out.
     if Pin::new(&mut runtime::unconstrained(&mut done)).poll(&mut cx).is_ready() {
         waker.wake();
     }
     done
+}
+
+/// A waker that calls `f`.
+pub(super) fn waker_fn(f: impl Fn() + Send + Sync + 'static) -> task::Waker {
+    struct Call<F>(F);
+    impl<F: Fn()> Wake for Call<F> {
+        fn wake(self: Arc<Self>) {
+            self.0();
+        }
+    }
+    Arc::new(Call(f)).into()
 }

@@ -199,6 +199,33 @@ fn a_subscribers_panic_loses_no_task() {
     });
 }
 
+/// Checks: TRACE-3.
+#[test]
+fn a_subscribers_panic_in_the_spawn_loses_no_slot() {
+    /// Spawns a task while a span is closing. If that span is still current, the spawn asks the
+    /// registry to clone it, and the registry panics.
+    struct SpawnOnClose(errgroup::Spawner<&'static str>);
+    impl<S: Subscriber> Layer<S> for SpawnOnClose {
+        fn on_close(&self, _: Id, _: Context<'_, S>) {
+            self.0.go(|| Err("ran")).unwrap();
+        }
+    }
+    let output = isolated(|| {
+        let group = Group::new();
+        with_default(Registry::default().with(SpawnOnClose(group.spawner())), || {
+            let span = info_span!("closing").entered();
+            let (id, subscriber) = (span.id().unwrap(), tracing::Dispatch::default());
+            std::mem::forget(span);
+            while !subscriber.try_close(id.clone()) {}
+        });
+        assert_eq!(group.wait(), Err("ran"));
+    });
+    if let Some(output) = output {
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        assert!(stderr.contains("tried to clone a span"), "the subscriber did not panic: {stderr}");
+    }
+}
+
 /// Checks: TRACE-1.
 #[test]
 fn a_thread_that_silences_tracing_silences_its_tasks() {

@@ -160,6 +160,49 @@ fn a_future_that_blocks_its_thread_does_not_hold_up_a_bounded_close() {
     });
 }
 
+/// Checks: SVC-23.
+#[test]
+fn a_stack_waits_for_aborted_futures_once_and_not_once_for_each_service() {
+    paused(async |root| {
+        let (mut stack, start) = (Stack::new(&root), Instant::now());
+        // Nobody polls these, so they cannot be dropped, as if their threads were blocked.
+        let mut request = || stack.start(|s: &Tasks<String>| Ok(s.track(pending::<()>())));
+        let requests = [request(), request(), request(), request()];
+        let error = stack.close_until_async(&root.with_timeout(SECOND)).await.unwrap_err();
+        assert_eq!((running(&error).len(), start.elapsed().as_millis() / 100), (4, 15));
+        drop(requests);
+    });
+}
+
+/// Checks: SVC-8, SVC-23.
+#[test]
+fn a_bound_holds_even_if_the_services_clock_has_stopped() {
+    watched(|| {
+        let runtime = one_thread(); // It is never run, so its timers never fire.
+        let entered = runtime.enter();
+        let service = service_under(&Context::background().with_tokio_clock());
+        service.tasks().named("stalled").go_async(|_| pending());
+        drop(entered);
+        assert_eq!(running(&service.close_until(&expired()).unwrap_err()), ["stalled"]);
+    });
+}
+
+/// Checks: SVC-17.
+#[test]
+fn a_close_goes_past_an_async_clean_up_that_its_runtime_never_polls() {
+    watched(|| {
+        let (runtime, log) = (one_thread(), Log::default());
+        let entered = runtime.enter();
+        let service = started(|s| {
+            s.on_close(HOUR, log.step("unlocked"));
+            s.named("flush").on_close_async(Duration::ZERO, async |_| Ok(()));
+        });
+        drop(entered);
+        assert_eq!(running(&service.close().unwrap_err()), ["flush"]);
+        assert_eq!(log.lines(), ["unlocked"]);
+    });
+}
+
 /// Checks: SVC-16, SVC-17, SVC-24, SVC-27.
 #[test]
 fn stop_timeouts_cut_off_requests_and_clean_ups_in_order() {

@@ -5,6 +5,7 @@ mod asynchronous;
 mod errors;
 #[cfg(unix)]
 mod example;
+mod executors;
 mod stack;
 mod stopping;
 
