@@ -296,7 +296,7 @@ fn a_cancel_ends_the_start_in_progress_and_no_earlier_service() {
 
 /// The task's end races with a stop timeout of zero.
 ///
-/// Checks: SVC-16.
+/// Checks: SVC-16, SVC-17.
 #[test]
 fn a_task_ends_before_the_clean_up_or_is_reported() {
     bounded(3, || {
@@ -382,7 +382,7 @@ fn an_async_close_joins_a_future_and_then_an_async_clean_up() {
     });
 }
 
-/// Checks: SVC-23.
+/// Checks: SVC-22, SVC-23.
 #[cfg(feature = "tokio")]
 #[test]
 fn a_bounded_close_returns_after_the_drop_of_the_future_that_it_aborts() {

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use super::inner::Inner;
 use super::state::Id;
+use crate::layers::policy::cancellation::Classifier;
 use crate::seam::{Origin, sync};
 
 sync::local! {
@@ -74,6 +75,12 @@ impl Member {
             self.service.end(self.id);
         }
     }
+}
+
+/// The test for a cancellation that the caller's service was given, if its error type is `E`.
+pub(crate) fn classifier<E: 'static>() -> Option<Classifier<E>> {
+    let classifier = current()?.service.state.lock().classifier.clone()?;
+    classifier.downcast_ref::<Classifier<E>>().cloned()
 }
 
 #[inline]

@@ -200,6 +200,8 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     /// [`Context::is_cancellation`]. Those errors are not failures.
     ///
     /// `is_cancellation` is called only once the context is done. If it panics, the task has failed.
+    /// A supervisor with the same error type that then starts inside one of the service's tasks uses
+    /// it too, unless it has a test of its own.
     ///
     /// ```
     /// use errgroup::{Context, service::Service};
@@ -219,8 +221,12 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
         let _replaced = self.service.state.lock().classifier.replace(classifier);
     }
 
-    /// Has a [`CloseError`](super::CloseError) follow the [`source`](std::error::Error::source) of
-    /// your own error type, such as a `thiserror` enum.
+    /// Has the service follow the [`source`](std::error::Error::source) of your own error type, such
+    /// as a `thiserror` enum. Call it before you start any task.
+    ///
+    /// A [`CloseError`](super::CloseError) then keeps each error's chain. Unless you give a
+    /// [predicate](Self::cancellation_if), the service and the supervisors inside its tasks also
+    /// recognise a cancellation by [`Context::is_cancellation_by_source`].
     ///
     /// A service's errors need only be `Display`, so it cannot find that out by itself. There is no
     /// need to call this for an `anyhow::Error`, an `io::Error` or a boxed error.
@@ -245,7 +251,9 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     where
         E: std::error::Error,
     {
-        self.service.state.lock().view = Some(chain::view_of::<E>);
+        let mut state = self.service.state.lock();
+        state.view = Some(chain::view_of::<E>);
+        state.classifier.get_or_insert_with(|| Arc::new(Classifier::<E>::by_source()));
     }
 
     /// A handle to the same service, whose tasks and clean-ups are called `name` in reports.

@@ -104,7 +104,7 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
             schedule: Schedule::DEFAULT,
             budget: None,
             fatal: Box::new(|_| false),
-            classifier: Classifier::new(None),
+            classifier: None,
             observer: Box::new(|_, _| {}),
             unrecovered: None,
         };
@@ -228,7 +228,33 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
         mut self,
         is_cancellation: impl Fn(&E) -> bool + Send + Sync + 'static,
     ) -> Self {
-        self.config.classifier = Classifier::new(Some(Arc::new(is_cancellation)));
+        self.config.classifier = Some(Classifier::Predicate(Arc::new(is_cancellation)));
+        self
+    }
+
+    /// Replaces [`Context::is_cancellation`] with [`Context::is_cancellation_by_source`], so that an
+    /// error type of your own is judged by its `source` chain and not by what it prints.
+    ///
+    /// This option and [`cancellation_if`](Self::cancellation_if) replace each other. With neither, a
+    /// supervisor inside a service's task uses that service's test, if their error types are the same.
+    ///
+    /// ```
+    /// use errgroup::supervise::{Restart, Supervisor};
+    ///
+    /// #[derive(Debug, thiserror::Error)]
+    /// #[error("stopped")]
+    /// struct Stopped(#[from] errgroup::ContextError);
+    ///
+    /// let expired = errgroup::Context::background().with_timeout(std::time::Duration::ZERO);
+    /// let supervisor = Supervisor::<Stopped>::new().cancellation_by_source();
+    /// supervisor.worker("poller", Restart::Always, |ctx| Ok(ctx.check()?)).run(&expired)?;
+    /// # Ok::<(), Stopped>(())
+    /// ```
+    pub fn cancellation_by_source(mut self) -> Self
+    where
+        E: std::error::Error,
+    {
+        self.config.classifier = Some(Classifier::by_source());
         self
     }
 

@@ -12,7 +12,7 @@ use super::Supervisor;
 use super::asynchronous::AsyncWorkers;
 use super::clock::Clock;
 use super::worker::{Config, Exit, Run};
-use crate::layers::service::runtime::Mode;
+use crate::layers::service::{membership, runtime::Mode};
 use crate::seam::{Admission, Context, Group, Options, Outcome, unwind::ignore_panic};
 
 pub(super) struct Running<E, C> {
@@ -25,7 +25,8 @@ pub(super) struct Running<E, C> {
 
 impl<E: Display + Send + Sync + 'static, C: Clock> Running<E, C> {
     #[track_caller]
-    pub(super) fn start(supervisor: Supervisor<E>, parent: &Context, clock: C) -> Self {
+    pub(super) fn start(mut supervisor: Supervisor<E>, parent: &Context, clock: C) -> Self {
+        supervisor.config.classifier = supervisor.config.classifier.or_else(membership::classifier);
         #[cfg(feature = "tokio")]
         let futures = supervisor.has_async_worker().then(|| AsyncWorkers::new(parent));
         #[cfg(feature = "tokio")]

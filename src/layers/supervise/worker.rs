@@ -24,7 +24,8 @@ pub(super) struct Config<E> {
     pub(super) schedule: Schedule,
     pub(super) budget: Option<Mutex<Budget>>,
     pub(super) fatal: Fatal<E>,
-    pub(super) classifier: Classifier<E>,
+    /// `None` is `Context::is_cancellation`.
+    pub(super) classifier: Option<Classifier<E>>,
     pub(super) observer: Observer<E>,
     /// Under `return_last_error`: the failure of the first worker to be cancelled before it recovered.
     pub(super) unrecovered: Option<Mutex<Option<Exit<E>>>>,
@@ -140,9 +141,13 @@ impl<E: Display + Send + Sync + 'static> Worker<E> {
             #[cfg(feature = "tokio")]
             Run::Async(run) => run.call(ctx).await,
         };
+        let is_cancellation = |error: &E| match &config.classifier {
+            Some(classifier) => classifier.is_cancellation(error, ctx),
+            None => ctx.is_cancellation(error),
+        };
         match ended {
             Ok(Ok(())) => Exit::Succeeded,
-            Ok(Err(error)) if config.classifier.is_cancellation(&error, ctx) => Exit::Cancelled,
+            Ok(Err(error)) if is_cancellation(&error) => Exit::Cancelled,
             Ok(Err(error)) => Exit::Failed(error),
             Err(payload) => Exit::Panicked(Panicked::new(payload, &self.origin)),
         }

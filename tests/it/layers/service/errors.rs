@@ -55,6 +55,37 @@ fn a_real_failure_beside_a_cancellation_is_reported() {
     });
 }
 
+/// Checks: SVC-4, SUP-14.
+#[test]
+fn keep_sources_judges_by_source_also_in_the_services_supervisors() {
+    #[derive(Debug, thiserror::Error)]
+    #[error("stopped")]
+    struct Stopped(#[from] ContextError);
+
+    watched(|| {
+        let task = |ctx: &Context| Err(Stopped(ctx.wait()));
+        let supervisor = || Supervisor::new().worker("w", Restart::Never, task);
+        assert!(supervisor().run(&expired()).is_err());
+        assert!(supervisor().cancellation_by_source().run(&expired()).is_ok());
+
+        let service = one_task(|_| Ok(()));
+        service.tasks().keep_sources();
+        service.tasks().go(task);
+        let (plain, strict) = (supervisor(), supervisor().cancellation_if(|_| false));
+        service.tasks().go(|ctx| {
+            assert!(plain.run(ctx).is_ok() && strict.run(ctx).is_err());
+            Ok(())
+        });
+        service.close().unwrap();
+
+        let service = one_task(|_| Ok(()));
+        service.tasks().cancellation_if(|_| false);
+        service.tasks().keep_sources();
+        service.tasks().go(task);
+        assert_eq!(failures(&service.close().unwrap_err()), ["stopped"]);
+    });
+}
+
 /// Checks: SVC-4, SVC-15.
 #[test]
 fn a_predicate_decides_once_the_context_is_done() {
