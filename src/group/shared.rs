@@ -26,7 +26,8 @@ use crate::runtime::{Executor, block, current};
 use crate::seam::Inherited;
 
 const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is blocked in `go` on \
-    its own group; start tasks from tasks with `go_queued`, which never blocks";
+    its own group; start tasks from tasks with `go_queued`, which never blocks; or call \
+    `try_go` there, and run a refused task in place with `into_task`";
 const NO_THREAD: &str = "errgroup: cannot start a thread to run the task";
 
 /// What a group shares with its tasks and spawners.

@@ -11,7 +11,8 @@ use crate::support::{Latch, panic_message, until, watched};
 
 const CANCELED: Reason = Reason::Done(ContextError::Canceled);
 const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is blocked in `go` \
-    on its own group; start tasks from tasks with `go_queued`, which never blocks";
+    on its own group; start tasks from tasks with `go_queued`, which never blocks; or call \
+    `try_go` there, and run a refused task in place with `into_task`";
 
 /// How many tasks an idle group admits at once, up to 20.
 fn capacity(group: &Group<Text>) -> usize {
