@@ -69,6 +69,7 @@ def ForAll(s, body):
 
 def put(entries, key, value):
     """A map that is `entries`, but for one key."""
+    assert is_symbolic([key]) or key < TABLE_SIZE, "a history has too many requests or queues: raise TABLE_SIZE"
     return lambda other: If(other == key, value, entries(other))
 
 

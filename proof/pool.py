@@ -37,11 +37,17 @@ system = System(
 )
 action, invariant, step_claim = system.action, system.invariant, system.step_claim
 
+
+def answers_of_the_os(seen):
+    """The tie accepts only as many refusals of a thread as the shim has reported in this section."""
+    used = seen.chosen.get("worker_granted") is False
+    return [True, False] if seen.notes.count("refused") > used else [True]
+
+
 QUEUE = Choice(INT, lambda seen: [seen.part])
 CEILING = Choice(INT, lambda seen: [seen.after.get("ceiling") or seen.before["ceiling"] or 1])
 WANTED = Choice(INT, lambda seen: {0, 1, seen.after.get("searching", 0)})
-# The OS grants a thread. The tie accepts a refusal only in a section in which the shim has reported one.
-GRANTED = Choice(BOOL, lambda seen: [True, False] if "refused" in seen.notes else [True])
+GRANTED = Choice(BOOL, answers_of_the_os)
 
 
 @system.first_state

@@ -40,7 +40,7 @@ class Position:
     holder: str | None = None
     site: str | None = None  # The function that took the lock, until an action has accounted for it.
     before: str | None = None
-    notes: frozenset = frozenset()
+    notes: tuple = ()
 
 
 class Replay:
@@ -77,7 +77,14 @@ class Replay:
         return self.values(s.but(changes)) if guard else None
 
     def choices(self, action, seen):
-        return itertools.product(*(choice.candidates(seen) for choice in action.choices.values()))
+        """Each tuple of arguments to try. The candidates for one may depend on those before it."""
+        found = [()]
+        for choice in action.choices.values():
+            shorter, found = found, []
+            for arguments in shorter:
+                seen.chosen = dict(zip(action.choices, arguments))
+                found += [(*arguments, candidate) for candidate in choice.candidates(seen)]
+        return found
 
     def apply(self, actions, explanations, thread, seen):
         """Each explanation that one more of `actions` leads to, with the actions that it has used."""
@@ -125,7 +132,7 @@ class Replay:
         elif kind == "unlock":
             found = self.matching(self.run_section(position, thread, seen), after)
             found = {e: used for e, used in found.items() if not self.system.locked(self.state(e[0]))}
-            change = dict(holder=None, site=None, before=None, notes=frozenset())
+            change = dict(holder=None, site=None, before=None, notes=())
         elif kind == "part":
             if thread == position.holder:
                 now, change = self.run_section(position, thread, seen), dict(site=None)
@@ -135,7 +142,7 @@ class Replay:
         elif actions := self.actions(NOTE, site):
             found = self.apply(actions, now, thread, seen)
         else:
-            found, change = now, dict(notes=position.notes | {data}) if thread == position.holder else {}
+            found, change = now, dict(notes=(*position.notes, data)) if thread == position.holder else {}
         self.taken.update(*found.values())
         return dataclasses.replace(position, explanations=frozenset(found), **change)
 
