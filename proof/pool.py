@@ -180,6 +180,12 @@ def exit_outdated(s):
     return s.outdated, dict(searching=s.searching - 1, retired_by_settings=True, phase=DISPATCHING)
 
 
+@action(LOCKS, "run", role=(None, None))
+def ask_again_after_exiting(s):
+    """The thread is no worker any more. The OS has refused both its successor and the monitor."""
+    return s.outdated, dict(phase=DISPATCHING)
+
+
 # Everyone else.
 
 
