@@ -180,3 +180,31 @@ fn a_callback_runs_on_the_caller_only_with_no_thread_at_all() {
     });
     assert_saw([false, true]);
 }
+
+/// Checks: LIVE-3.
+#[test]
+fn with_no_monitor_an_outdated_worker_keeps_asking_for_its_successor() {
+    bounded(1, || {
+        model::with_pool(|| {
+            model::allow_threads(1);
+            quiet().install();
+            let ((release, hold), (started, await_start)) = (latch(), latch());
+            let (group, runs) = (Group::<u8>::new(), Tally::default());
+            group.go(move || {
+                started();
+                Ok(hold())
+            });
+            await_start();
+            quiet().thread_name("successor").install();
+            group.go(with!(runs => move || {
+                runs.bump();
+                Ok(())
+            }));
+            group.detach();
+            release();
+            model::time_out();
+            model::allow_threads(1);
+            pass_time_until(&runs);
+        });
+    });
+}
