@@ -135,3 +135,16 @@ fn growth_serves_a_request_whenever_it_arrives() {
         assert_eq!(throttle.in_use(), 2);
     });
 }
+
+/// Checks: THR-1, THR-3.
+#[test]
+fn a_full_throttle_grants_nothing_and_a_cancel_ends_the_wait_of_a_future() {
+    exhaustive(|| {
+        let (throttle, (ctx, canceller)) = (Throttle::new(1), Context::background().with_cancel());
+        let _held = throttle.try_acquire(1).unwrap();
+        thread::spawn(move || canceller.cancel());
+        assert_eq!(throttle.try_acquire(1).unwrap_err(), AcquireError::Full);
+        let answer = Context::background().block_on(throttle.acquire_async(&ctx, 1)).unwrap();
+        assert_eq!(answer.unwrap_err(), AcquireError::Done(ContextError::Canceled));
+    });
+}

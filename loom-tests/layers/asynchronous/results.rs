@@ -1,11 +1,13 @@
 //! Handles, maps, the queue and the filter's turn.
 
+use std::error::Error;
 use std::future;
 use std::pin::pin;
 
-use errgroup::{AsyncGroup, Builder, Context, map_async};
+use errgroup::{AsyncGroup, Builder, Context, ContextError, map_async};
 
 use super::{Tasks, add, block_on, full, poll, with_a_new_waker};
+use crate::support::aids::OnDrop;
 use crate::support::{Plain, bounded, exhaustive};
 
 /// Checks: ASYNC-18.
@@ -125,5 +127,97 @@ fn a_failure_in_a_map_stops_the_other_item_and_is_the_result() {
         };
         let values = block_on(map_async(&Context::background(), 2, [false, true], item));
         assert_eq!(values.unwrap_err(), "boom");
+    });
+}
+
+/// Checks: ASYNC-27.
+#[test]
+fn a_map_with_a_limit_of_one_runs_its_items_in_turn() {
+    bounded(2, || {
+        let data = Plain::default();
+        let item = |_, _| {
+            let task = add(&data);
+            async { task.await.or(Err(ContextError::Canceled)) }
+        };
+        block_on(map_async(&Context::background(), 1, 0..2, item)).unwrap();
+        assert_eq!(data.get(), 2);
+    });
+}
+
+/// Checks: ASYNC-27.
+#[test]
+fn an_item_that_the_parent_stops_is_an_error_of_the_map() {
+    bounded(3, || {
+        let (parent, canceller) = Context::background().with_cancel();
+        let mut map = pin!(map_async(&parent, 2, [()], |_, ()| future::pending::<Result<(), _>>()));
+        assert!(poll(map.as_mut()).is_pending());
+        canceller.cancel();
+        assert_eq!(block_on(map), Err(ContextError::Canceled));
+    });
+}
+
+/// Checks: ASYNC-20.
+#[test]
+fn a_join_fails_for_an_aborted_task() {
+    bounded(3, || {
+        let group = Tasks::new();
+        let handle = block_on(group.spawn(future::pending::<Result<(), _>>()));
+        drop(group);
+        assert!(block_on(handle.join()).is_err());
+    });
+}
+
+/// Checks: ASYNC-20.
+#[test]
+fn a_join_fails_with_a_cancellation_if_its_task_did() {
+    bounded(3, || {
+        let (group, _ctx) = AsyncGroup::<ContextError>::with_context(&Context::background());
+        let handle = block_on(group.spawn_cancellable(future::pending::<Result<(), _>>()));
+        group.cancel();
+        let failed = block_on(handle.join()).unwrap_err();
+        assert_eq!(failed.source().unwrap().downcast_ref(), Some(&ContextError::Canceled));
+    });
+}
+
+/// The sibling takes the child's slot, perhaps before the parent is polled again. If the parent still
+/// counted as blocked then, the sibling's `go` would panic.
+///
+/// Checks: ASYNC-10.
+#[test]
+fn a_task_unblocks_its_joiner_before_it_frees_its_slot() {
+    bounded(1, || {
+        let group: Tasks = Builder::new().limit(2).async_group();
+        let (spawner, (release, tell)) = (group.spawner(), Context::background().with_cancel());
+        let parent = async move {
+            let handle = spawner.spawn(async { Ok(()) }).await.unwrap();
+            let again = spawner.clone();
+            let sibling = async move {
+                let _tell = OnDrop(move || tell.cancel());
+                _ = poll(pin!(again.go(async { Ok(()) })));
+                Ok(())
+            };
+            spawner.go_queued(sibling).unwrap();
+            handle.join().await.unwrap();
+            release.done().await;
+            Ok(())
+        };
+        group.try_go(parent).unwrap();
+        assert_eq!(block_on(group.wait()), Ok(()));
+    });
+}
+
+/// Checks: ASYNC-25, ASYNC-6.
+#[test]
+fn the_error_of_a_lost_task_goes_through_the_filter_before_it_ends() {
+    bounded(2, || {
+        let builder = Builder::new().catch_panics(|_| 1).filter(|error| Some(error + 10));
+        let (group, _ctx) =
+            builder.collect_errors(2).async_group_with_context(&Context::background());
+        let (runtime, shutdown) = Context::background().with_cancel();
+        errgroup::model::host_next_task(&runtime);
+        group.try_go(future::pending()).unwrap();
+        group.try_go(async { Err(1) }).unwrap();
+        shutdown.cancel();
+        assert_eq!(block_on(group.wait_all()).unwrap_err().as_slice(), [11, 11]);
     });
 }

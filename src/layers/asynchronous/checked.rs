@@ -3,8 +3,9 @@
 use super::sink::Discard;
 use super::staged::Staged;
 use super::task::Mode;
+use super::tracker::Admission;
 use super::{AsyncGroup, AsyncSpawner};
-use crate::seam::{Context, ContextError, Refused};
+use crate::seam::{Context, ContextError, Reason};
 
 impl<E: From<ContextError> + Send + 'static> AsyncGroup<E> {
     /// As [`go_until`](Self::go_until), but a refused task is dropped, and the context's error becomes
@@ -14,7 +15,7 @@ impl<E: From<ContextError> + Send + 'static> AsyncGroup<E> {
     ///
     /// # Panics
     ///
-    /// As [`go_until`](Self::go_until).
+    /// As [`go`](Self::go) and [`go_until`](Self::go_until).
     ///
     /// # Examples
     ///
@@ -48,7 +49,8 @@ impl<E: From<ContextError> + Send + 'static> AsyncSpawner<E> {
     ///
     /// # Panics
     ///
-    /// As [`AsyncGroup::go_until`].
+    /// As [`AsyncGroup::go`] and [`AsyncGroup::go_until`]. So for recursive work under a limit, use
+    /// `ctx.check()?` and [`go_queued`](Self::go_queued), which cannot deadlock.
     ///
     /// # Examples
     ///
@@ -87,11 +89,11 @@ impl<E: From<ContextError> + Send + 'static> AsyncSpawner<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        let spawn = self.submit(Some(ctx), Mode::Plain, Discard::NEW, task);
+        let spawn = self.submit(Admission::Checked(ctx), Mode::Plain, Discard::NEW, task);
         async {
-            let started = spawn.await.map_err(|(reason, task)| Refused::new(reason, task));
-            if started.is_err() {
-                self.tracker.note_failure();
+            let started = spawn.await;
+            if started.as_ref().is_err_and(|refused| refused.reason() != Reason::Closed) {
+                self.tracker.notes.lock().failures.refused = true;
             }
             self.tracker.outcome.check_started(started, ctx)
         }

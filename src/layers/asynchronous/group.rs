@@ -4,12 +4,14 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::AsyncSpawner;
+use super::failures::Cancellation;
 use super::sink::Discard;
-use super::staged::{Refusable, Staged};
+use super::spawner::spawn_or_refuse;
+use super::staged::Staged;
 use super::task::Mode;
-use super::tracker::Tracker;
+use super::tracker::{Admission, Tracker};
 use crate::layers::policy::{Builder, Errors, rules};
-use crate::seam::{Context, ContextError, Options, Outcome, Refused, TasksActive};
+use crate::seam::{Context, ContextError, Options, Origin, Outcome, Refused, TasksActive};
 
 /// Why a group's own spawns cannot be refused as closed.
 pub(super) const OPEN: &str = "only a call that consumes the group closes it";
@@ -88,8 +90,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
     /// [`go_cancellable`](Self::go_cancellable) for a task that stops with the group's context.
     ///
     /// Dropping the returned future before it is ready drops the task unstarted, and loses no slot.
-    /// Once you have polled it, keep polling it or drop it. Otherwise a slot is reserved for it when
-    /// its turn comes and is never used, and the group's wait does not return.
+    /// Do not keep it half-awaited, for example across a `select!`: it would be given a slot that no
+    /// task uses, and the group's wait would hang.
     ///
     /// # Panics
     ///
@@ -154,7 +156,7 @@ impl<E: Send + 'static> AsyncGroup<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        let spawn = self.spawner.submit(None, mode, Discard::NEW, task);
+        let spawn = self.spawner.submit(Admission::Wait, mode, Discard::NEW, task);
         async { assert!(spawn.await.is_ok(), "{OPEN}") }
     }
 
@@ -184,7 +186,7 @@ impl<E: Send + 'static> AsyncGroup<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        self.spawner.enqueue().expect(OPEN).spawn(task);
+        spawn_or_refuse(self.spawner.enqueue(), task).expect(OPEN);
     }
 
     /// Starts `task` if a slot is free and nobody is waiting for one.
@@ -208,7 +210,7 @@ impl<E: Send + 'static> AsyncGroup<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        self.spawner.try_go(task)
+        spawn_or_refuse(self.spawner.try_admit(Origin::here(None)), task)
     }
 
     /// As [`go`](Self::go), but refuses the task once `ctx` is done, even if a slot is free.
@@ -241,8 +243,7 @@ impl<E: Send + 'static> AsyncGroup<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        let spawn = self.spawner.submit(Some(ctx), Mode::Plain, Discard::NEW, Staged::new(task));
-        Refusable { spawn }
+        self.spawner.submit(Admission::Until(ctx), Mode::Plain, Discard::NEW, Staged::new(task))
     }
 
     /// A handle that starts tasks in this group, and can be moved into them.
@@ -458,7 +459,7 @@ impl<E: Send + 'static> Builder<E> {
         let classifier = self.classifier();
         let (options, mut outcome) = self.into_parts();
         let ctx = outcome.derive_context(parent);
-        let tracker = Tracker::new(options, outcome, Some((ctx.without_values(), classifier)));
+        let tracker = Tracker::new(options, outcome, Some(Cancellation::new(&ctx, classifier)));
         (AsyncGroup::from_tracker(tracker), ctx)
     }
 }

@@ -14,13 +14,13 @@ use std::{fmt, future, mem};
 
 use super::group::OPEN;
 use super::sink::Sink;
-use super::staged::{Refusable, Staged};
+use super::staged::Staged;
 use super::task::Mode;
-use super::tracker::{Tracker, own_task};
+use super::tracker::{Admission, Tracker, own_task};
 use super::{AsyncGroup, AsyncSpawner, runtime};
 use crate::layers::scope::TaskFailed;
 use crate::seam::{
-    Budget, ContextError, Failure, Origin, Reason, Refused, Semaphore, TaskId, sync::Mutex, unwind,
+    Budget, ContextError, Failure, Origin, Refused, Semaphore, TaskId, sync::Mutex, unwind,
 };
 
 /// The value of a task started by [`AsyncGroup::spawn`]: [`TaskHandle`](crate::TaskHandle) for
@@ -207,7 +207,9 @@ impl<T: Send + 'static, E: Send + 'static> Sink for Sender<T, E> {
     }
 
     fn fail(self, failure: Failure<E>, origin: &Origin, tracker: &Tracker<E>) {
-        let cancellation = tracker.context().filter(|_| tracker.is_cancellation(&failure));
+        let cancellation = tracker.context().filter(
+            |_| matches!(&failure, Failure::Error(error) if tracker.is_cancellation(error)),
+        );
         let cancellation = cancellation.and_then(|ctx| ctx.check().err());
         tracker.report(failure, origin);
         self.send(Err(cancellation));
@@ -239,7 +241,7 @@ impl<E: Send + 'static> AsyncGroup<E> {
         F: Future<Output = Result<T, E>> + Send + 'static,
     {
         let spawn = self.spawner.submit_with_handle(Mode::Plain, Staged::new(task));
-        async { spawn.await.ok().expect(OPEN) }
+        async { spawn.await.expect(OPEN) }
     }
 
     /// As [`go_cancellable`](Self::go_cancellable), for a task that has a value.
@@ -269,7 +271,7 @@ impl<E: Send + 'static> AsyncGroup<E> {
         E: From<ContextError>,
     {
         let spawn = self.spawner.submit_with_handle(Mode::cancellable(), Staged::new(task));
-        async { spawn.await.ok().expect(OPEN) }
+        async { spawn.await.expect(OPEN) }
     }
 }
 
@@ -298,7 +300,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
         T: Send + 'static,
         F: Future<Output = Result<T, E>> + Send + 'static,
     {
-        Refusable { spawn: self.submit_with_handle(Mode::Plain, Staged::new(task)) }
+        self.submit_with_handle(Mode::Plain, Staged::new(task))
     }
 
     /// As [`AsyncGroup::spawn_cancellable`], but refuses the task if the group closes first.
@@ -329,7 +331,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
         F: Future<Output = Result<T, E>> + Send + 'static,
         E: From<ContextError>,
     {
-        Refusable { spawn: self.submit_with_handle(Mode::cancellable(), Staged::new(task)) }
+        self.submit_with_handle(Mode::cancellable(), Staged::new(task))
     }
 
     #[track_caller]
@@ -337,7 +339,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
         &self,
         mode: Mode<E>,
         task: Staged<F>,
-    ) -> impl Future<Output = Result<AsyncTaskHandle<T>, (Reason, Staged<F>)>>
+    ) -> impl Future<Output = Result<AsyncTaskHandle<T>, Refused<F>>>
     where
         T: Send + 'static,
         F: Future<Output = Result<T, E>> + Send + 'static,
@@ -346,7 +348,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
         let sender = Sender { state: state.clone(), tracker: self.tracker.clone() };
         let origin = Origin::here(self.name.clone());
         let handle = AsyncTaskHandle { state, group: self.tracker.clone(), origin };
-        let spawn = self.submit(None, mode, sender, task);
+        let spawn = self.submit(Admission::Wait, mode, sender, task);
         async { spawn.await.map(|()| handle) }
     }
 }

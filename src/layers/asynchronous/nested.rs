@@ -7,14 +7,21 @@
 //! A thread-local holds the [`Nested`] of the task that is being polled or dropped. Its semaphore
 //! has one permit in use for each adopted group. The group's own semaphore gives that permit back,
 //! through a waker, when it becomes idle. So a long-lived task keeps nothing for such a group.
+//!
+//! Groups can own each other through their tasks, which would then wait for each other for ever. A
+//! group has at most one adopter, so a task that is about to wait follows one chain: its group, that
+//! group's adopter, the adopter's group, and so on. If the chain has a cycle, it does not wait. That is
+//! safe, since every group on such a chain has been dropped and nobody outside can wait for it. A task
+//! adds its own link before it follows the others, so the last task of a cycle sees all of it.
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::mem::{self, ManuallyDrop};
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{self, Poll, Wake, Waker};
 
-use crate::seam::{Semaphore, sync};
+use crate::seam::{Semaphore, sync, sync::Mutex};
 
 sync::local! {
     static CURRENT: Cell<Option<Nested>> = const { Cell::new(None) };
@@ -24,7 +31,37 @@ sync::local! {
 #[derive(Default)]
 pub(crate) struct Nested(Option<Arc<Adopted>>);
 
-struct Adopted(Semaphore);
+pub(super) struct Adopted {
+    groups: Semaphore,
+    /// Once the task waits: its own group, or a group further up the chain.
+    above: Mutex<Option<Weak<dyn Adoptee>>>,
+}
+
+/// A group, as a link of that chain.
+pub(super) trait Adoptee: Send + Sync {
+    fn adopter(&self) -> Option<Arc<Adopted>>;
+}
+
+impl Adopted {
+    /// Links the task to its own `group`, and says whether the chain above it has a cycle.
+    fn link(&self, mut group: Arc<dyn Adoptee>) -> bool {
+        *self.above.lock() = Some(Arc::downgrade(&group));
+        // The adopters are held, so that no address in `seen` is reused.
+        let (mut seen, mut held) = (BTreeSet::new(), Vec::new());
+        while let Some(adopter) = group.adopter() {
+            if !seen.insert(Arc::as_ptr(&adopter)) {
+                return true;
+            }
+            let above = adopter.above.lock().clone();
+            held.push(adopter);
+            let Some(above) = above.and_then(|above| above.upgrade()) else { break };
+            group = above;
+        }
+        // The tasks below skip the links just followed, so deep nesting takes linear time.
+        *self.above.lock() = Some(Arc::downgrade(&group));
+        false
+    }
+}
 
 impl Nested {
     /// Runs `f`, which polls or drops the task's future, and adopts the groups that it drops.
@@ -50,22 +87,42 @@ impl Nested {
     /// Ready once every adopted group is idle.
     #[inline]
     pub(crate) fn poll_idle(&mut self, cx: &mut task::Context<'_>) -> Poll<()> {
-        self.0.as_ref().map_or(Poll::Ready(()), |adopted| wake_when_idle(&adopted.0, cx.waker()))
+        self.0
+            .as_ref()
+            .map_or(Poll::Ready(()), |adopted| wake_when_idle(&adopted.groups, cx.waker()))
+    }
+
+    /// As `poll_idle`, for a task of `group`. It is also ready if the wait would be part of a cycle.
+    #[inline]
+    pub(super) fn poll_idle_in(
+        &mut self,
+        group: &Arc<impl Adoptee + 'static>,
+        cx: &mut task::Context<'_>,
+    ) -> Poll<()> {
+        let idle = self.poll_idle(cx).is_ready();
+        if idle || self.0.as_ref().is_some_and(|adopted| adopted.link(group.clone())) {
+            return Poll::Ready(());
+        }
+        Poll::Pending
     }
 }
 
 /// Has the current task, if there is one, wait for the closed group that `semaphore` belongs to.
-pub(super) fn adopt(semaphore: &Semaphore) {
+/// Returns that adopter.
+pub(super) fn adopt(semaphore: &Semaphore) -> Option<Arc<Adopted>> {
     let Ok(Some(Nested(adopted))) = CURRENT.try_with(Cell::take) else {
-        return;
+        return None;
     };
-    let adopted = adopted.unwrap_or_else(|| Arc::new(Adopted(Semaphore::new(None))));
+    let adopted = adopted.unwrap_or_else(|| {
+        Arc::new(Adopted { groups: Semaphore::new(None), above: Mutex::new(None) })
+    });
     CURRENT.with(|current| current.set(Some(Nested(Some(adopted.clone())))));
-    adopted.0.try_acquire(1).expect("it has no limit, and is never closed");
-    let release = Waker::from(adopted);
+    adopted.groups.try_acquire(1).expect("it has no limit, and is never closed");
+    let release = Waker::from(adopted.clone());
     if wake_when_idle(semaphore, &release).is_ready() {
         release.wake();
     }
+    Some(adopted)
 }
 
 /// Ready if `semaphore` is idle. Otherwise `waker` stays registered, and is woken once when it is.
@@ -77,6 +134,6 @@ fn wake_when_idle(semaphore: &Semaphore, waker: &Waker) -> Poll<()> {
 
 impl Wake for Adopted {
     fn wake(self: Arc<Self>) {
-        self.0.release(1);
+        self.groups.release(1);
     }
 }

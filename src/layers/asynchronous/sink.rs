@@ -4,7 +4,6 @@ use std::cell::Cell;
 use std::marker::PhantomData;
 
 use super::tracker::Tracker;
-use crate::layers::policy::rules;
 use crate::seam::{
     Failure, Origin, sync,
     unwind::{self, Payload},
@@ -58,13 +57,12 @@ pub(super) fn fail<S: Sink>(
             drop_panic.into_iter().for_each(|panic| tracker.report(panic, origin));
             return;
         }
-        tracker.note_failure();
         for failure in [failure].into_iter().chain(drop_panic) {
             match failure {
                 Failure::Panic(payload) if depth > 1 => {
                     tracker.outcome.record_panic(payload, origin)
                 }
-                failure => rules::report_unfiltered(failure, origin, &tracker.outcome),
+                failure => tracker.report_unfiltered(failure, origin),
             }
         }
         sink.skip();

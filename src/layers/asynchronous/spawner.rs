@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::task::{Poll, Waker};
 
 use super::sink::{Discard, Sink};
-use super::staged::{Refusable, Staged};
+use super::staged::{Staged, is_large};
 use super::task::{Header, Mode};
-use super::tracker::Tracker;
+use super::tracker::{Admission, Tracker};
 use crate::seam::{Context, ContextError, Origin, Reason, Refused, Request};
 
 /// Starts tasks in an [`AsyncGroup`](crate::AsyncGroup) from its own tasks or from others.
@@ -61,7 +61,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        Refusable { spawn: self.submit(None, Mode::Plain, Discard::NEW, Staged::new(task)) }
+        self.submit(Admission::Wait, Mode::Plain, Discard::NEW, Staged::new(task))
     }
 
     /// As [`AsyncGroup::go_cancellable`](crate::AsyncGroup::go_cancellable), but refuses the task if
@@ -89,7 +89,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
         F: Future<Output = Result<(), E>> + Send + 'static,
         E: From<ContextError>,
     {
-        Refusable { spawn: self.submit(None, Mode::cancellable(), Discard::NEW, Staged::new(task)) }
+        self.submit(Admission::Wait, Mode::cancellable(), Discard::NEW, Staged::new(task))
     }
 
     /// As [`AsyncGroup::go_queued`](crate::AsyncGroup::go_queued), but refuses the task if the group
@@ -125,11 +125,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        match self.enqueue() {
-            Ok(header) => header.spawn(task),
-            Err(reason) => return refuse(reason, task),
-        }
-        Ok(())
+        spawn_or_refuse(self.enqueue(), task)
     }
 
     /// As [`AsyncGroup::try_go`](crate::AsyncGroup::try_go), but refuses the task if the group is
@@ -153,7 +149,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        self.start(Origin::here(self.name.clone()), task)
+        spawn_or_refuse(self.try_admit(Origin::here(self.name.clone())), task)
     }
 
     /// As [`AsyncGroup::go_until`](crate::AsyncGroup::go_until), but refuses the task if the group
@@ -183,7 +179,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        Refusable { spawn: self.submit(Some(ctx), Mode::Plain, Discard::NEW, Staged::new(task)) }
+        self.submit(Admission::Until(ctx), Mode::Plain, Discard::NEW, Staged::new(task))
     }
 
     /// Cancels the group's context, if it has one, as [`AsyncGroup::cancel`](crate::AsyncGroup::cancel)
@@ -216,27 +212,28 @@ impl<E: Send + 'static> AsyncSpawner<E> {
 }
 
 impl<E: Send + 'static> AsyncSpawner<E> {
-    /// Waits for a slot, or until `until` is done, and starts the task.
+    /// Waits for a slot as `admission` says, and starts the task.
     #[inline]
     #[track_caller]
     pub(super) fn submit<F, S: Sink<Error = E>>(
         &self,
-        until: Option<&Context>,
+        admission: Admission<'_>,
         mode: Mode<E>,
         sink: S,
         task: Staged<F>,
-    ) -> impl Future<Output = Result<(), (Reason, Staged<F>)>>
+    ) -> impl Future<Output = Result<(), Refused<F>>>
     where
         F: Future<Output = Result<S::Value, E>> + Send + 'static,
     {
         let (tracker, origin) = (&self.tracker, Origin::here(self.name.clone()));
         async move {
-            let admitted = match until {
-                Some(ctx) => tracker.admit_until(ctx).await,
-                None => tracker.admit().await,
+            let admitted = match admission {
+                Admission::Wait => tracker.admit().await,
+                Admission::Until(ctx) => tracker.admit_until(ctx, false).await,
+                Admission::Checked(ctx) => tracker.admit_until(ctx, true).await,
             };
             if let Err(reason) = admitted {
-                return Err((reason, task));
+                return Err(task.refuse(reason));
             }
             Header::new(tracker, origin, mode, sink).spawn_staged(task);
             Ok(())
@@ -266,20 +263,43 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        let tracker = &self.tracker;
-        match tracker.semaphore.try_acquire(1) {
-            Ok(()) => {
-                Header::new(tracker, origin, Mode::Plain, Discard::NEW).spawn(task);
-            }
-            Err(reason) => return refuse(reason, task),
-        }
-        Ok(())
+        spawn_or_refuse(self.try_admit(origin), task)
+    }
+
+    /// Takes a slot if one is free.
+    #[inline]
+    pub(super) fn try_admit(&self, origin: Origin) -> Result<Header<Discard<E>>, Reason> {
+        self.tracker.semaphore.try_acquire(1)?;
+        Ok(Header::new(&self.tracker, origin, Mode::Plain, Discard::NEW))
     }
 }
 
-/// A function of its own, so that a debug build has no room for a second future in the caller's frame.
-fn refuse<F>(reason: Reason, task: F) -> Result<(), Refused<F>> {
-    Err(Refused::new(reason, task))
+/// Ends a spawn that does not wait.
+///
+/// In a debug build, each function that passes a future on holds a copy of it in its stack frame. So
+/// the public methods call this one directly, and it boxes a large future at once.
+#[inline]
+#[track_caller]
+pub(super) fn spawn_or_refuse<F, E: Send + 'static>(
+    admitted: Result<Header<Discard<E>>, Reason>,
+    task: F,
+) -> Result<(), Refused<F>>
+where
+    F: Future<Output = Result<(), E>> + Send + 'static,
+{
+    if const { is_large::<F>() } {
+        let task = Box::new(task);
+        match admitted {
+            Ok(header) => header.spawn(Box::into_pin(task)),
+            Err(reason) => return Err(Refused::from_box(reason, task)),
+        }
+    } else {
+        match admitted {
+            Ok(header) => header.spawn(task),
+            Err(reason) => return Err(Refused::new(reason, task)),
+        }
+    }
+    Ok(())
 }
 
 impl<E> Clone for AsyncSpawner<E> {

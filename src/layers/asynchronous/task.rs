@@ -103,11 +103,7 @@ impl<S: Sink> Header<S> {
     where
         F: Future<Output = Result<S::Value, S::Error>> + Send + 'static,
     {
-        if const { is_large::<F>() } {
-            self.spawn_in_place(Box::pin(future));
-        } else {
-            self.spawn_in_place(future);
-        }
+        runtime::spawn(Task { future: Some(future), header: Some(self) });
     }
 
     /// As `spawn`.
@@ -119,7 +115,7 @@ impl<S: Sink> Header<S> {
     {
         match future {
             Staged::Large(boxed) if const { is_large::<F>() } => {
-                self.spawn_in_place(Box::into_pin(boxed));
+                self.spawn(Box::into_pin(boxed));
             }
             Staged::Small(boxed) if const { !is_large::<F>() } => self.spawn_unboxed(boxed),
             _ => unreachable!("the future's size decides how it is staged"),
@@ -132,16 +128,7 @@ impl<S: Sink> Header<S> {
     where
         F: Future<Output = Result<S::Value, S::Error>> + Send + 'static,
     {
-        self.spawn_in_place(Staged::unbox(boxed));
-    }
-
-    #[inline]
-    #[track_caller]
-    fn spawn_in_place<F>(self, future: F)
-    where
-        F: Future<Output = Result<S::Value, S::Error>> + Send + 'static,
-    {
-        runtime::spawn(Task { future: Some(future), header: Some(self) });
+        self.spawn(Staged::unbox(boxed));
     }
 
     fn id(&self) -> TaskId {
@@ -325,7 +312,7 @@ impl<F: Future<Output = Result<S::Value, S::Error>>, S: Sink> Future for Task<F,
             header.finish(this.future, end);
         }
         ready!(header.poll_filter(cx));
-        ready!(header.nested.poll_idle(cx));
+        ready!(header.nested.poll_idle_in(&header.tracker, cx));
         this.header.take().expect("it was there above").release();
         Poll::Ready(())
     }

@@ -6,17 +6,33 @@
 //! the tasks ended.
 
 use std::cell::Cell;
+use std::sync::Arc;
 use std::{future, ptr};
 
 use super::context::race;
-use super::{nested, runtime};
-use crate::layers::policy::cancellation::Classifier;
+use super::failures::{Cancellation, Failures};
+use super::nested::{self, Adopted, Adoptee};
+use super::runtime;
 use crate::layers::policy::rules;
 use crate::seam::{
     Budget, Canceller, Context, Failure, LOST, Options, Origin, Outcome, Reason, Semaphore, TaskId,
     sync::{self, Mutex},
-    unwind,
 };
+
+const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is waiting on its own \
+    group; start tasks from tasks with `go_queued`, which never waits; or call `try_go`, and await \
+    a refused task in place";
+
+/// How a spawn waits for its slot.
+#[derive(Clone, Copy)]
+pub(super) enum Admission<'a> {
+    /// Until one is free. It panics if none ever can be.
+    Wait,
+    /// Until one is free or the context is done.
+    Until(&'a Context),
+    /// As `Until`, but it panics as `Wait` does if only the context's end could end the wait.
+    Checked(&'a Context),
+}
 
 sync::local! {
     /// The task that this thread is polling or dropping, and the address of its group's semaphore.
@@ -36,33 +52,39 @@ pub(super) struct Tracker<E> {
     /// Done once the tasks are to be aborted. It is in no user's tree.
     pub(super) aborted: Context,
     abort: Canceller,
-    /// The group's context without its values, and the test for an error that only reports its end.
-    context: Option<(Context, Classifier<E>)>,
+    /// Set if the group has a context.
+    pub(super) cancellation: Option<Cancellation<E>>,
     pub(super) has_filter: bool,
     /// Has one permit, which a failing task holds while it is in the filter.
     pub(super) filter_turn: Semaphore,
     /// The code that made the group joins it before it returns.
     pub(super) scoped: bool,
-    pub(super) notes: Mutex<Notes>,
+    pub(super) notes: Mutex<Notes<E>>,
 }
 
 // The user's predicate is only ever called inside a `catch`, and a panic leaves nothing half-changed.
 impl<E> std::panic::RefUnwindSafe for Tracker<E> {}
 
 /// What the waits need to know beside the outcome. No user code runs under its lock.
-#[derive(Default)]
-pub(super) struct Notes {
+pub(super) struct Notes<E> {
     /// A runtime has dropped a task.
     lost: bool,
-    /// In a group with a context: a task has failed, and not merely with a cancellation.
-    pub(super) failed: bool,
+    pub(super) failures: Failures<E>,
     /// `Some` once `shutdown` has been called: the tasks that have ended since the abort.
     pub(super) overran: Option<Vec<Origin>>,
+    /// The task that dropped this group, and so waits for it.
+    adopter: Option<Arc<Adopted>>,
+}
+
+impl<E: Send> Adoptee for Tracker<E> {
+    fn adopter(&self) -> Option<Arc<Adopted>> {
+        self.notes.lock().adopter.clone()
+    }
 }
 
 impl<E> Tracker<E> {
     pub(super) fn context(&self) -> Option<&Context> {
-        self.context.as_ref().map(|(ctx, _)| ctx)
+        self.cancellation.as_ref().map(|cancellation| &cancellation.ctx)
     }
 
     /// Runs `f`, which must not panic, as the group's task `id`.
@@ -82,21 +104,20 @@ impl<E> Tracker<E> {
             return Ok(());
         }
         let admitted = self.semaphore.acquire(1, own_task(&self.semaphore)).await;
-        assert!(
-            admitted != Err(Reason::Full),
-            "errgroup: deadlock: every slot is held by a task that is waiting on its own group; \
-             call `go_queued` there, or call `try_go` and await a refused task in place"
-        );
+        assert!(admitted != Err(Reason::Full), "{DEADLOCK}");
         admitted
     }
 
-    /// As `admit`, but gives up once `ctx` is done.
-    pub(super) async fn admit_until(&self, ctx: &Context) -> Result<(), Reason> {
+    /// As `admit`, but gives up once `ctx` is done. The caller counts as blocked only if `checked`.
+    pub(super) async fn admit_until(&self, ctx: &Context, checked: bool) -> Result<(), Reason> {
         Budget::spend().await;
         ctx.check().map_err(Reason::Done)?;
         let semaphore = &self.semaphore;
         if semaphore.try_acquire(1).is_err() {
-            race(ctx, semaphore.acquire(1, None)).await.map_err(Reason::Done)??;
+            let acquire = semaphore.acquire(1, own_task(semaphore).filter(|_| checked));
+            let admitted = race(ctx, acquire).await.map_err(Reason::Done)?;
+            assert!(admitted != Err(Reason::Full), "{DEADLOCK}");
+            admitted?;
         }
         // The slot may be that of a task which cancelled `ctx` by failing.
         ctx.check().map_err(Reason::Done).inspect_err(|_| semaphore.release(1))
@@ -127,7 +148,8 @@ impl<E> Tracker<E> {
     pub(super) fn abandon(&self) {
         self.abort();
         if own_task(&self.semaphore).is_none() {
-            nested::adopt(&self.semaphore);
+            let adopter = nested::adopt(&self.semaphore);
+            self.notes.lock().adopter = adopter;
         }
     }
 
@@ -139,10 +161,6 @@ impl<E> Tracker<E> {
 
     pub(super) fn has_lost_a_task(&self) -> bool {
         self.notes.lock().lost
-    }
-
-    pub(super) fn note_failure(&self) {
-        self.notes.lock().failed = true;
     }
 
     #[inline]
@@ -157,50 +175,22 @@ impl<E: Send + 'static> Tracker<E> {
     pub(super) fn new(
         options: Options,
         outcome: Outcome<E>,
-        context: Option<(Context, Classifier<E>)>,
+        cancellation: Option<Cancellation<E>>,
     ) -> Self {
         let (aborted, abort) = Context::background().with_cancel();
+        let notes =
+            Notes { lost: false, failures: Failures::default(), overran: None, adopter: None };
         Self {
             semaphore: Semaphore::new(options.limit),
             has_filter: rules::has_filter(&outcome),
             outcome,
             aborted,
             abort,
-            context,
+            cancellation,
             filter_turn: Semaphore::new(Some(1)),
             scoped: options.scoped,
-            notes: Mutex::default(),
+            notes: Mutex::new(notes),
         }
-    }
-
-    /// Records a task's failure. A shutdown leaves out the cancellations that it has asked for.
-    pub(super) fn report(&self, failure: Failure<E>, origin: &Origin) {
-        if self.context.is_some() {
-            let notes = self.notes.lock();
-            let (failed, shutting_down) = (notes.failed, notes.overran.is_some());
-            drop(notes);
-            // After a real failure the answer matters only to a shutdown.
-            let is_cancellation = (shutting_down || !failed) && self.is_cancellation(&failure);
-            if is_cancellation && shutting_down {
-                return unwind::ignore_panic(|| drop(failure));
-            }
-            if !is_cancellation && !failed {
-                self.note_failure();
-            }
-        }
-        let ended = match failure {
-            Failure::Error(error) => Ok(Err(error)),
-            Failure::Panic(payload) => Err(payload),
-        };
-        self.outcome.report(ended, origin);
-    }
-
-    pub(super) fn is_cancellation(&self, failure: &Failure<E>) -> bool {
-        let mut answer = false;
-        if let (Failure::Error(error), Some((ctx, classifier))) = (failure, &self.context) {
-            unwind::ignore_panic(|| answer = classifier.is_cancellation(error, ctx));
-        }
-        answer
     }
 
     /// After the last task: calls `take`, once that need not block for a running `inspect`.

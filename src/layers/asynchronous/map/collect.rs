@@ -1,13 +1,13 @@
 //! `map_async`, `for_each_async` and `map_all_async`, which are ready when every item has been run.
 
 use std::fmt::Display;
-use std::future;
+use std::{future, panic};
 
 use super::intake::{Intake, Iter};
 use super::tasks::{Ended, OnFailure, Tasks};
 use crate::layers::map::has_more;
 use crate::layers::policy::{Builder, rules};
-use crate::seam::{Context, ContextError, Failure};
+use crate::seam::{Context, ContextError, Failure, Outcome, unwind};
 
 /// Runs `f` on each item as a tokio task, at most `limit` at once, and returns the values in the
 /// items' order: [`map`](crate::map()) for async code.
@@ -16,9 +16,12 @@ use crate::seam::{Context, ContextError, Failure};
 /// Items are taken as tasks end, so a slow item holds up no other. `None` is no limit. `f` gets a
 /// child of `parent`. It is called by the returned future and may borrow, but its futures may not.
 ///
-/// The first error cancels that child, which drops the running futures at their current `.await`. The
-/// error is returned once they are gone. The end of `parent` does the same, and is an error if any item
-/// is left undone. Unless the iterator's size hint settles that, one more item is taken to find out.
+/// The first error cancels that child, which drops the running futures at their current `.await`,
+/// whereas the blocking `map` lets running items finish. The error is returned once they are gone.
+///
+/// The end of `parent` does the same, and is an error if any item is left undone. Unless the iterator's
+/// size hint settles that, one more item is taken to find out. That error says only "canceled" or
+/// "deadline exceeded"; [`parent.cause()`](Context::cause) says why.
 ///
 /// Dropping the returned future aborts the tasks, as dropping an [`AsyncGroup`](crate::AsyncGroup) does.
 ///
@@ -263,12 +266,21 @@ where
         {
             keep(&tasks, index, ended);
         }
-        let reason = tasks.stop_reason();
+        let (reason, origin) = (tasks.stop_reason(), tasks.origin.clone());
+        let policy = tasks.outcome().policy();
         tasks.wait().await.map_err(|error| (intake.taken, error))?;
-        if !intake.closed && has_more(&mut intake.input.0) {
-            return Err((intake.taken, reason.into()));
-        }
-        Ok(())
+        let error = match unwind::catch(|| !intake.closed && has_more(&mut intake.input.0)) {
+            Ok(false) => return Ok(()),
+            Ok(true) => reason.into(),
+            // The group has ended, but `catch_panics` still applies.
+            Err(payload) => {
+                match rules::convert(Failure::Panic(payload), &origin, &Outcome::new(policy)) {
+                    Failure::Error(error) => error,
+                    Failure::Panic(payload) => panic::resume_unwind(payload),
+                }
+            }
+        };
+        Err((intake.taken, error))
     }
 
     /// Passes each value to `keep`. A skipped item is an error too.

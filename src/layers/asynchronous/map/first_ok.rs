@@ -11,7 +11,7 @@ use super::tasks::{Ended, OnFailure, Tasks};
 use crate::layers::asynchronous::context;
 use crate::layers::map::race::{Race, Start};
 use crate::layers::map::{failure, has_more};
-use crate::layers::policy::{Builder, Errors};
+use crate::layers::policy::{Builder, Errors, rules};
 use crate::seam::{Budget, Context, ContextError, Failure, unwind};
 
 /// Runs `f` on all the alternatives at once, as tokio tasks, and returns the first value that any of
@@ -117,8 +117,15 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
                     }
                 }
             }
-            let unstarted = !race.won() && alternatives.as_mut().is_some_and(has_more);
-            let unstarted = unstarted.then(|| tasks.stop_reason().into());
+            let left = unwind::catch(|| !race.won() && alternatives.as_mut().is_some_and(has_more));
+            let unstarted = match left {
+                Ok(left) => left.then(|| tasks.stop_reason().into()),
+                Err(payload) => {
+                    let failure = Failure::Panic(payload);
+                    rules::report_unfiltered(failure, &tasks.origin, tasks.outcome());
+                    None
+                }
+            };
             let result = race.into_result().map_err(|errors| {
                 failure::filter_race_errors(errors, unstarted, &tasks.origin, tasks.outcome())
             });

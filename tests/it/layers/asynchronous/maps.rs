@@ -218,3 +218,18 @@ proptest! {
         });
     }
 }
+
+/// Checks: ASYNC-27, ASYNC-29.
+#[test]
+fn a_panic_in_the_search_for_an_item_left_is_caught() {
+    on_both(async || {
+        let (parent, canceller) = Context::background().with_cancel();
+        canceller.cancel();
+        let lenient =
+            || Builder::<String>::new().catch_panics(|p| p.message().into()).filter(|_| None);
+        let items = || std::iter::from_fn(|| -> Option<(u64, bool)> { panic!("iterator") });
+        assert_eq!(lenient().map_async(&parent, items(), job).await, Err("iterator".into()));
+        let errors = lenient().first_ok_async(&parent, items(), job).await.unwrap_err();
+        assert_eq!(errors.as_slice(), ["iterator"]);
+    });
+}

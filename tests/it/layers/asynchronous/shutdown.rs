@@ -30,7 +30,7 @@ fn a_shutdown_allows_the_grace_then_aborts_and_names_the_rest() {
         }
         let error = group.shutdown(seconds(5)).await.unwrap_err();
         assert_eq!((start.elapsed(), Arc::strong_count(&capture)), (seconds(5), 1));
-        let mut names = Vec::from_iter(error.aborted().iter().map(|task| task.name().unwrap()));
+        let mut names = Vec::from_iter(error.unfinished().iter().map(|task| task.name().unwrap()));
         names.sort();
         assert_eq!(names, ["a", "b", "c"]);
         assert_eq!(error.to_string().matches("did not stop in time").count(), 3);
@@ -44,12 +44,7 @@ fn cancellations_leave_a_shutdown_clean_and_hide_no_failure() {
     paused(async |root| {
         for (parent_first, fails) in [(false, false), (false, true), (true, false), (true, true)] {
             let (parent, canceller) = root.with_cancel();
-            let builder = if parent_first && fails {
-                Builder::new().prefer_failures()
-            } else {
-                Builder::new()
-            };
-            let (group, ctx) = builder.async_group_with_context(&parent);
+            let (group, ctx) = AsyncGroup::with_context(&parent);
             group.go_cancellable(pending()).await;
             let flush = async move {
                 let stopped = ctx.sleep_async(seconds(3600)).await.context("polling");
@@ -64,6 +59,97 @@ fn cancellations_leave_a_shutdown_clean_and_hide_no_failure() {
             let result = group.shutdown(seconds(60)).await.map_err(anyhow::Error::from);
             let expected = fails.then_some("a task failed: flushing: disk full");
             assert_eq!(result.err().map(|error| format!("{error:#}")).as_deref(), expected);
+        }
+    });
+}
+
+/// A group whose parent has ended, and whose first error is therefore a cancellation.
+async fn cancelled_early(builder: Builder<String>) -> AsyncGroup<String> {
+    let (parent, canceller) = Context::background().with_cancel();
+    let (group, _ctx) = builder.async_group_with_context(&parent);
+    group.go_cancellable(pending()).await;
+    canceller.cancel();
+    group.idle().await;
+    group
+}
+
+/// Checks: ASYNC-21.
+#[test]
+fn a_shutdown_reports_a_failure_that_follows_a_cancellation_under_any_policy() {
+    paused(async |_| {
+        for during in [true, false] {
+            let new = Builder::new;
+            let builders = [
+                new(),
+                new().filter(Some),
+                new().keep_going(1),
+                new().collect_errors(9),
+                new().prefer_failures(),
+            ];
+            for builder in builders {
+                let group = cancelled_early(builder).await;
+                group.go(async { Err("disk full".into()) }).await;
+                if !during {
+                    group.idle().await;
+                }
+                let error = group.shutdown(seconds(60)).await.unwrap_err();
+                assert_eq!(error.to_string(), "a task failed: disk full");
+                assert!(error.into_error().is_some_and(|error| error == "disk full" || !during));
+            }
+        }
+    });
+}
+
+/// Checks: ASYNC-21.
+#[test]
+fn a_shutdown_judges_errors_as_the_filter_leaves_them() {
+    paused(async |_| {
+        let forgive = |error| (error != "harmless").then_some(error);
+        let group = cancelled_early(Builder::new().filter(forgive)).await;
+        group.go(async { Err("harmless".into()) }).await;
+        assert!(group.shutdown(seconds(60)).await.is_ok());
+
+        let group = cancelled_early(Builder::new().filter(|_| Some("cut short".into()))).await;
+        let error = group.shutdown(seconds(60)).await.unwrap_err();
+        assert_eq!(error.into_error().unwrap(), "cut short");
+    });
+}
+
+/// Checks: ASYNC-21, ASYNC-26.
+#[test]
+fn a_spawn_on_the_closed_group_does_not_make_a_cancellation_a_failure() {
+    paused(async |root| {
+        let group = cancelled_early(Builder::new().limit(1)).await;
+        group.go(pending()).await;
+        let spawner = group.spawner();
+        let late = spawner.go_checked(&root, pending());
+        let (late, result) = tokio::join!(late, group.shutdown(seconds(1)));
+        assert!(late.is_err());
+        assert_eq!(result.unwrap_err().into_error(), None);
+    });
+}
+
+/// The filter lives as long as its group's shared state, so it shows whether that is freed.
+///
+/// Checks: ASYNC-22.
+#[test]
+fn groups_that_own_each_other_are_freed() {
+    on_both(async || {
+        for length in [1, 2, 3, 50] {
+            let capture = Arc::new(());
+            let member = |_| {
+                let (capture, (give, owned)) = (capture.clone(), oneshot::channel::<Tasks>());
+                let group = Builder::new().filter(move |e| (&capture, Some(e)).1).async_group();
+                group.go_queued(async {
+                    let _owned = owned.await;
+                    Ok(())
+                });
+                (group, give)
+            };
+            let (mut groups, givers): (Vec<_>, Vec<_>) = (0..length).map(member).unzip();
+            groups.rotate_left(1);
+            givers.into_iter().zip(groups).for_each(|(give, group)| drop(give.send(group)));
+            yield_until(|| Arc::strong_count(&capture) == 1).await;
         }
     });
 }
@@ -113,7 +199,7 @@ fn no_inner_task_outlives_the_outer_wait_or_shutdown() {
                 }
                 yield_until(|| Arc::strong_count(&capture) > leaves).await;
                 if by_abort {
-                    assert_eq!(outer.shutdown(seconds(0)).await.unwrap_err().aborted().len(), 1);
+                    assert_eq!(outer.shutdown(seconds(0)).await.unwrap_err().unfinished().len(), 1);
                 } else {
                     outer.cancel();
                     assert_eq!(outer.wait().await, Ok(()));

@@ -146,3 +146,16 @@ fn a_group_does_not_keep_its_contexts_values() {
     let (_group, _) = with_strings(&Context::background().with_value(value.clone()));
     assert_eq!(Arc::strong_count(&value), 1);
 }
+
+/// Checks: ASYNC-10, ASYNC-26.
+#[test]
+fn go_checked_from_the_task_that_has_the_only_slot_panics() {
+    on_both(async || {
+        let builder = Builder::new().limit(1).catch_panics(|panic| panic.message().to_owned());
+        let (group, ctx) = builder.async_group_with_context(&Context::background());
+        let spawner = group.spawner();
+        group.go(async move { Ok(spawner.go_checked(&ctx, async { Ok(()) }).await?) }).await;
+        let message = group.wait().await.unwrap_err();
+        assert!(message.contains("deadlock") && message.contains("go_queued"), "{message}");
+    });
+}
