@@ -67,6 +67,7 @@ fn change_settings(scenario: &Scenario) {
 
 fn advance(by: Duration) {
     log(format_args!("moves the clock by {by:?}"));
+    sim(|sim| sim.elapsed += by);
     model::advance(by);
 }
 

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use errgroup::model::shuttle::sleep;
-use errgroup::{Builder, Context, Executor, PoolConfig};
+use errgroup::{Builder, Context, Executor, PoolConfig, Stuck};
 use fastrand::Rng;
 use shuttle::sync::{Condvar, Mutex};
 
@@ -21,6 +21,10 @@ pub const NO_THREAD: &str = "errgroup: cannot start";
 
 /// An idle time that no scenario lasts, so that a lost wake-up is not made good by a time-out.
 pub const HOUR: Duration = Duration::from_secs(3600);
+
+/// The figures of LIVE-9.
+pub const STALL: Duration = Duration::from_millis(50);
+pub const MAX_CHAINS: usize = 5;
 
 /// The state of one schedule.
 pub struct Sim {
@@ -42,6 +46,8 @@ pub struct Sim {
     pub user_threads: usize,
     /// Simulated time in which all threads were blocked, since a task last started or ended.
     pub stalled_for: Duration,
+    /// All the simulated time so far.
+    pub elapsed: Duration,
 }
 
 /// What the driver may do to a schedule.
@@ -80,6 +86,7 @@ impl Sim {
             busy_workers: 0,
             user_threads: 0,
             stalled_for: Duration::ZERO,
+            elapsed: Duration::ZERO,
         }
     }
 }
@@ -127,7 +134,14 @@ pub fn install(ceiling: usize) {
         (sim.ceiling, sim.highest_ceiling) = (ceiling, sim.highest_ceiling.max(ceiling));
         PoolConfig::new().idle_timeout(sim.idle_timeout).thread_name(sim.generation.to_string())
     });
-    config.max_threads(ceiling).on_stuck(|_| sim(|sim| sim.stuck_reports += 1)).install();
+    let on_stuck = |_: &Stuck| {
+        sim(|sim| sim.stuck_reports += 1);
+        if one_in(2) {
+            // It may be running inside another of the thread's sleeps.
+            let _ = Context::background().sleep(moment());
+        }
+    };
+    config.max_threads(ceiling).on_stuck(on_stuck).install();
 }
 
 /// Lets other threads run.
@@ -295,13 +309,15 @@ impl Drop for Ticket {
     }
 }
 
-/// Checks LIVE-3, or with a `depth` of nesting LIVE-9.
+/// Checks LIVE-3, or with a `depth` of nesting LIVE-9: one chain may pass the ceiling at once, and
+/// one more for each 50 ms that have passed.
 #[track_caller]
 pub fn assert_within_ceiling(depth: usize) {
-    let (busy, ceiling) = sim(|sim| (sim.busy_workers, sim.highest_ceiling));
+    let (busy, ceiling, elapsed) = sim(|sim| (sim.busy_workers, sim.highest_ceiling, sim.elapsed));
+    let chains = MAX_CHAINS.min(1 + elapsed.div_duration_f64(STALL) as usize);
     assert!(
-        busy <= ceiling + depth,
-        "{}: {busy} workers are busy under a ceiling of {ceiling}, with nesting {depth} deep",
+        busy <= ceiling + chains * depth,
+        "{}: {busy} workers are busy under a ceiling of {ceiling}",
         if depth == 0 { "LIVE-3" } else { "LIVE-9" }
     );
 }

@@ -43,11 +43,12 @@ const fn scenario(
 }
 
 pub static SCENARIOS: &[Scenario] = &[
-    scenario("groups", 130, 1..=24, ALL, groups::spawns_and_waits),
+    scenario("groups", 120, 1..=24, ALL, groups::spawns_and_waits),
     scenario("bursts", 100, 1..=8, ALL, groups::bursts),
     scenario("settings", 50, 1..=8, FIXED_POOL, groups::new_settings),
     scenario("nested", 130, 1..=8, ALL, nesting::tree),
     scenario("dependencies", 90, 1..=5, ALL, nesting::dependencies),
+    scenario("chains", 10, 1..=6, PUNCTUAL, nesting::chains),
     scenario("rendezvous", 30, 28..=40, NO_REFUSALS, progress::rendezvous),
     scenario("callbacks", 40, 1..=6, FIXED_POOL, progress::callbacks),
     scenario("deadlines", 40, 8..=12, PUNCTUAL, progress::deadlines),

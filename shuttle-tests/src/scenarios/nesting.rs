@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use errgroup::model::shuttle::sleep;
 use errgroup::{Context, Executor, Group, Solo};
 
 use crate::sim::*;
@@ -15,7 +16,7 @@ struct Tree {
     panics: bool,
 }
 
-/// A tree of scopes and groups finishes, on at most `ceiling + depth` workers.
+/// A tree of scopes and groups finishes, and passes the ceiling by at most its depth for each chain.
 ///
 /// Checks: LIVE-9, SCOPE-1, SCOPE-4, SCOPE-5, EXEC-2.
 pub fn tree() {
@@ -99,6 +100,45 @@ where
     all_ended.wait();
     group.wait().unwrap();
     assert!(spawned.is_ok(), "{NO_THREAD} a child");
+}
+
+/// Parents fill the pool, and their children block on something that the pool cannot follow. It
+/// starts one child at once, and one more every 50 ms until there are five.
+///
+/// Checks: LIVE-9.
+pub fn chains() {
+    let (parents, children) = (Tally::new(Executor::Pool, None), Tally::new(Executor::Pool, None));
+    let (group, ceiling) = (parents.builder().group(), sim(|sim| sim.ceiling));
+    let (all_started, released) = (Latch::new(ceiling), Latch::new(1));
+    let each = random(1..=8);
+    for _ in 0..ceiling {
+        let (ticket, children) = (parents.ticket(), children.clone());
+        let (all_started, released) = (all_started.clone(), released.clone());
+        group.go(move || {
+            let _running = ticket.start();
+            all_started.count_down();
+            all_started.wait();
+            children.builder().scope(&Context::background(), |scope| {
+                for ticket in (0..each).map(|_| children.ticket()) {
+                    scope.go(|_| {
+                        let _running = ticket.start();
+                        assert_within_ceiling(1);
+                        released.wait();
+                        Ok(())
+                    });
+                }
+                Ok(())
+            })
+        });
+    }
+    all_started.wait();
+    sleep(STALL / 2);
+    assert_eq!(children.started.get(), 1, "LIVE-9: the first chain did not begin at once");
+    sleep(7 * STALL);
+    let expected = MAX_CHAINS.min(ceiling * each);
+    assert_eq!(children.started.get(), expected, "LIVE-9: a stalled pool began too few chains");
+    released.count_down();
+    group.wait().unwrap();
 }
 
 /// Tasks wait for groups that they did not make, along the edges of a random acyclic graph. The
