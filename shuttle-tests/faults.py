@@ -64,9 +64,10 @@ def main(args):
     caught = 0
     for name in names:
         file, text = faults[name]
+        original = (COPY / file).read_text()
         (COPY / file).write_text(text)
         failure = run()
-        shutil.copy(ROOT / file, COPY / file)
+        (COPY / file).write_text(original)
         caught += bool(failure)
         scenario, seed, message = failure or ("**survived**", "", "")
         message = re.sub(r"^assertion `.*?` failed: |(?<=^no progress):.*|(?<=max_steps).*", "", message)

@@ -100,6 +100,8 @@ impl Driver {
             0 if self.faults.spurious_wake_ups => {
                 log(format_args!("wakes every sleeper"));
                 model::wake_spuriously();
+                // Without an end, waking dozens of threads would be most of the schedule.
+                self.faults.spurious_wake_ups = !one_in(10);
             }
             1 if self.faults.refusals => self.refuse(!self.refusing || one_in(2)),
             // Long enough for the pool to take the running tasks for stalled.
