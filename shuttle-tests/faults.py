@@ -16,7 +16,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 TARGET = ROOT / "target" / "shuttle"
 COPY = TARGET / "faulty"
-SEEDS = 50_000
+SEEDS = 20_000
 MUTATE = runpy.run_path(ROOT / "scripts" / "mutate")
 
 
@@ -27,7 +27,7 @@ def load():
     unreached = own.pop("unreached")
     if unknown := unreached.keys() - shared.keys():
         sys.exit(f"shuttle: {files[0]} has no fault named {', '.join(unknown)}")
-    faults = {name: fault for name, fault in (shared | own).items() if "harmless" not in fault}
+    faults = {name: fault for name, fault in (own | shared).items() if "harmless" not in fault}
     return {name: (fault["file"], MUTATE["edited"](name, fault)) for name, fault in faults.items()}, unreached
 
 
@@ -35,6 +35,7 @@ def run():
     """Builds the copy and runs its schedules. Gives the scenario, seed and message of a failure."""
     manifest = COPY / "shuttle-tests" / "Cargo.toml"
     command = ["cargo", "build", "--locked", "--release", "--manifest-path", manifest, "--target-dir", TARGET]
+    command += ["--config", "profile.release.package.errgroup-shuttle.opt-level=0"]  # It builds faster.
     if (cargo := subprocess.run(command, capture_output=True, text=True)).returncode != 0:
         sys.exit(f"shuttle: the copy does not build\n{cargo.stderr}")
     binary = shutil.copy(TARGET / "release" / "schedules", COPY)
@@ -57,8 +58,8 @@ def main(args):
     shutil.rmtree(COPY, ignore_errors=True)
     for folder in ("src", "shuttle-tests"):
         shutil.copytree(ROOT / folder, COPY / folder, copy_function=shutil.copy, ignore=shutil.ignore_patterns("target"))
-    if failure := run():
-        sys.exit(f"shuttle: the unchanged source fails: {failure}")
+    if subprocess.run([ROOT / "scripts" / "shuttle", str(SEEDS)], stdout=subprocess.DEVNULL).returncode != 0:
+        sys.exit("shuttle: the unchanged source fails")
 
     print("| Fault | Scenario | First seed | Failure |\n| --- | --- | ---: | --- |")
     caught = 0

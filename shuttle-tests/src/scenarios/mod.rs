@@ -44,7 +44,7 @@ const fn scenario(
 
 pub static SCENARIOS: &[Scenario] = &[
     scenario("groups", 120, 1..=24, ALL, groups::spawns_and_waits),
-    scenario("bursts", 100, 1..=8, ALL, groups::bursts),
+    scenario("bursts", 90, 1..=8, ALL, groups::bursts),
     scenario("settings", 50, 1..=8, FIXED_POOL, groups::new_settings),
     scenario("nested", 130, 1..=8, ALL, nesting::tree),
     scenario("dependencies", 90, 1..=5, ALL, nesting::dependencies),
@@ -52,6 +52,7 @@ pub static SCENARIOS: &[Scenario] = &[
     scenario("rendezvous", 30, 28..=40, NO_REFUSALS, progress::rendezvous),
     scenario("callbacks", 40, 1..=6, FIXED_POOL, progress::callbacks),
     scenario("deadlines", 40, 8..=12, PUNCTUAL, progress::deadlines),
+    scenario("relenting", 10, 12..=16, PUNCTUAL, progress::relenting),
     scenario("stuck", 9, 1..=6, PUNCTUAL, progress::stuck),
     scenario("turns", 10, 1..=4, FIXED_POOL, fairness::turns),
     scenario("deferred", 1, 3..=3, FIXED_POOL, fairness::deferred),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use errgroup::model::allow_threads;
 use errgroup::model::shuttle::{now, sleep};
 use errgroup::{Context, ContextError, Executor};
 
@@ -98,6 +99,31 @@ pub fn deadlines() {
             assert_eq!(now() - began, pause, "a sleep did not last its time");
         }
     });
+}
+
+/// The OS refuses both a worker and the monitor, and relents. The next wait or `install` asks again.
+///
+/// Checks: LIVE-1, LIVE-3.
+pub fn relenting() {
+    let (count, tally) = (random(2..=12), Tally::new(Executor::Pool, None));
+    let (group, latch) = (tally.builder().group(), Latch::new(count));
+    allow_threads(random(1..count));
+    for _ in 0..count {
+        let (ticket, latch) = (tally.ticket(), latch.clone());
+        group.go(move || {
+            let _running = ticket.start();
+            latch.count_down();
+            latch.wait();
+            Ok(())
+        });
+    }
+    sleep(20 * moment());
+    allow_threads(usize::MAX);
+    if one_in(2) {
+        install(count);
+        latch.wait();
+    }
+    group.wait().unwrap();
 }
 
 /// A full pool reports being stuck once, after half a second, and a higher ceiling frees it.
