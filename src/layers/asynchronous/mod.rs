@@ -30,5 +30,5 @@ pub use self::group::AsyncGroup;
 pub use self::handle::AsyncTaskHandle;
 #[cfg(feature = "scope")]
 pub use self::map::{first_ok_async, for_each_async, map_async, stream_async};
-pub use self::shutdown::{UnfinishedTask, ShutdownError};
+pub use self::shutdown::{ShutdownError, UnfinishedTask};
 pub use self::spawner::AsyncSpawner;

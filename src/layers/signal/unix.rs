@@ -16,7 +16,7 @@
 use std::collections::btree_map::{BTreeMap, Entry};
 use std::ffi::c_int;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Release};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fs, io};
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
@@ -51,8 +51,8 @@ impl Handler {
     fn set_listeners(&mut self, listeners: usize) {
         // A listener that leaves must not clear a flag that a signal has set.
         if (listeners == 0 && self.had_default_action) || listeners > self.listeners {
-            // Release: pairs with the load in signal-hook's conditional action.
-            self.ends_process.store(listeners == 0, Release);
+            // Relaxed: the flag publishes nothing else.
+            self.ends_process.store(listeners == 0, Relaxed);
         }
         self.listeners = listeners;
     }
