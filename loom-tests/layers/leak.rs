@@ -1,5 +1,4 @@
 //! The leak check.
-#![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a one-step task on one line")]
 
 use std::time::Duration;
 

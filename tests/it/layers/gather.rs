@@ -1,5 +1,4 @@
 //! `Gatherer`.
-#![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a one-step task on one line")]
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};

@@ -1,5 +1,4 @@
 //! `Throttle`.
-#![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a one-step task on one line")]
 
 use std::collections::VecDeque;
 use std::pin::Pin;

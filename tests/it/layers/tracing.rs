@@ -1,5 +1,4 @@
 //! The feature `tracing`.
-#![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a one-step task on one line")]
 
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;

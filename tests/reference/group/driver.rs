@@ -137,12 +137,12 @@ impl<G: Subject> Run<G> {
         let answer = if self.model.spawn(id, spawn) {
             let thread = thread::spawn(move || G::spawn_through(&spawner, call, task));
             let length = self.model.line.len();
-            eventually("the spawn joins the line", || {
+            eventually("the spawn waits for a slot", || {
                 assert!(!thread.is_finished(), "spawn {id} did not block");
                 waiting(&*group) == length
             });
             Answer::Awaited(spawn, thread)
-        } else if id.is_multiple_of(2) {
+        } else if id % 2 == 0 {
             Answer::Given(group.spawn(call, task))
         } else {
             Answer::Given(G::spawn_through(&spawner, call, task))
