@@ -9,14 +9,20 @@ use std::sync::Weak;
 
 use super::task::{Job, TaskId};
 use super::waitlist::Key;
-use crate::sync::Process;
 use crate::sync::observed::Mutex;
+use crate::sync::{Hint, Process};
 
 /// A queue that has grown past this many jobs gives its memory back when it empties.
 const KEPT_CAPACITY: usize = 1024;
 
+/// A queue that has had this many turns is taken to be fed one task at a time. For `limit1`.
+const FED_AFTER: usize = 5;
+/// The flag of a queue's hint for `expects_a_job`.
+pub(super) const EXPECTING: u8 = 1;
+
 #[derive(Default)]
 pub(crate) struct Queue {
+    pub(super) hint: Hint,
     pub(super) state: Mutex<State>,
     /// The task that made this group and joins it before it ends, if there is one.
     pub(super) parent: Option<(Weak<Queue>, TaskId)>,
@@ -40,11 +46,21 @@ pub(super) struct State {
     pub(super) jobs: VecDeque<Job>,
     /// Which of the pool's lists has this queue, and under which key.
     pub(super) listed: Option<(usize, Key)>,
+    pub(super) turns: usize,
     /// One of the group's tasks has begun to wait for other tasks since one last ended.
     pub(super) to_defer: bool,
 }
 
 impl State {
+    /// Whether the queue is empty but stays listed, as its next job is expected at once.
+    pub(super) fn expects_a_job(&self) -> bool {
+        self.jobs.is_empty() && self.listed.is_some() && self.turns >= FED_AFTER
+    }
+
+    pub(super) fn flags(&self) -> u8 {
+        u8::from(self.expects_a_job()) * EXPECTING
+    }
+
     /// Takes the job of the given task, or else the oldest one.
     #[inline]
     pub(super) fn pop(&mut self, task: Option<TaskId>) -> Option<Job> {

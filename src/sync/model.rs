@@ -144,6 +144,8 @@ impl Hint {
     }
 
     pub(crate) fn delay(&self, _flag: u8) {}
+
+    pub(crate) fn linger(&self, _flag: u8) {}
 }
 
 pub(super) struct Thread(loom::thread::JoinHandle<()>);

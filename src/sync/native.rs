@@ -28,11 +28,11 @@ impl<T> Mutex<T> {
         self.attempt().unwrap_or_else(|| self.lock_contended())
     }
 
-    /// Backing off lets the holder keep the cache line for a run of operations.
+    /// Backing off lets the holder keep the cache line for a run of operations. For `capture`.
     #[cold]
     fn lock_contended(&self) -> Guard<'_, T> {
         for pauses in 1..=8 {
-            (0..pauses).for_each(|_| pause());
+            (0..3 * pauses).for_each(|_| pause());
             if let Some(guard) = self.attempt() {
                 return guard;
             }

@@ -213,6 +213,9 @@ impl Hint {
     pub(crate) fn delay(&self, _flag: u8) {
         switch();
     }
+
+    /// The lock that follows is a scheduling point already.
+    pub(crate) fn linger(&self, _flag: u8) {}
 }
 
 /// The running thread holds the `Arc`.

@@ -5,24 +5,26 @@
 //! relaxed. The models replace a spin with a free choice of its answer.
 //!
 //! A spin saves a sleep and a wake-up if what it waits for comes within microseconds, and wastes
-//! CPU time otherwise. So each thread spins only while that has lately paid: after each miss in a
-//! row, it skips twice as many spins.
+//! CPU time otherwise. So each thread spins only while that has lately paid: each miss doubles the
+//! number of spins that it skips after a miss, and each hit halves it.
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 /// Outlasts the transfer of a cache line between cores, or two threads would keep trading it.
-const PAUSE: Duration = Duration::from_nanos(250);
+const PAUSE: Duration = Duration::from_nanos(100);
 /// How long a spin lasts. It outlasts a wake-up, or two threads that have once slept would never
-/// find each other spinning again.
-const LIMIT: Duration = Duration::from_micros(50);
-/// A thread whose spins keep missing tries one in two to this power.
-const MAX_MISSES: u8 = 7;
+/// find each other spinning again. For `limit1`, `limit8` and `fanout4`.
+const LIMIT: Duration = Duration::from_micros(100);
+/// A thread whose spins keep missing tries about one in 128. For `request` and `io_limit`.
+const MAX_MISSES: u8 = 7 + FORGIVEN;
+/// The first few misses skip nothing, as the other thread may only have lost its core for a moment.
+const FORGIVEN: u8 = 3;
 
 thread_local! {
-    /// This thread's misses in a row, and how many spins it has yet to skip.
-    static BACKOFF: Cell<(u8, u8)> = const { Cell::new((0, 0)) };
+    /// This thread's misses less its hits, and how many spins it has yet to skip.
+    static BACKOFF: Cell<(u8, u16)> = const { Cell::new((0, 0)) };
 }
 
 /// Spins for `PAUSE`, by the clock, as a spin hint takes ten times longer on some processors than
@@ -54,7 +56,7 @@ impl Hint {
             return false;
         }
         let start = Instant::now();
-        let mut pauses = if super::cores() > 1 { 8 } else { 0 };
+        let mut pauses = if super::cores() > 1 { 16 } else { 0 };
         while !shows() && start.elapsed() < LIMIT {
             if pauses > 0 {
                 pauses -= 1;
@@ -63,9 +65,18 @@ impl Hint {
                 std::thread::yield_now();
             }
         }
-        let misses = if start.elapsed() < LIMIT { 0 } else { (misses + 1).min(MAX_MISSES) };
-        BACKOFF.set((misses, (1 << misses) - 1));
+        if start.elapsed() < LIMIT {
+            BACKOFF.set((misses.saturating_sub(1), 0));
+        } else {
+            let misses = (misses + 1).min(MAX_MISSES);
+            BACKOFF.set((misses, (1 << misses) >> FORGIVEN));
+        }
         shows()
+    }
+
+    /// Waits up to about a microsecond for `flag` to be cleared. This is only a delay.
+    pub(crate) fn linger(&self, flag: u8) {
+        (0..8).take_while(|_| self.0.load(Relaxed) & flag != 0).for_each(|_| pause());
     }
 
     /// As `spin`, for a caller that goes on in the same way whatever the answer.

@@ -38,7 +38,7 @@ use std::time::{Duration, Instant};
 use crossbeam_utils::CachePadded;
 
 use self::nesting::Nesting;
-use self::pace::{Pace, STALL, TICK};
+use self::pace::{Pace, Room, STALL, TICK};
 use self::ready::Ready;
 pub(super) use self::worker::{Worker, finish_helping, sleep};
 use super::config::{self, PoolConfig, Stuck, Threads};
@@ -113,6 +113,7 @@ enum Caller {
 pub(super) fn submit(queue: &Arc<Queue>, job: Job, helps: bool) -> Result<(), Refusal> {
     let mut queued = queue.state.lock();
     if queued.listed.is_some() {
+        queue.hint.set(0);
         queued.jobs.push_back(job); // Invariant 1 covers this job too.
         return Ok(());
     }
@@ -201,18 +202,24 @@ impl Pool {
 
     /// Restores invariant 1, and unlocks. Says whether work is left with no searcher and no monitor.
     fn dispatch(self: &Arc<Self>, mut state: Guard<'_, State>, caller: Caller) -> bool {
-        let jobs = state.ready.jobs();
-        self.hint.set(u8::from(jobs > 0) * LISTED);
-        if jobs <= state.num_searching {
+        self.hint.set(u8::from(state.ready.len() > 0) * LISTED);
+        if state.ready.len() == 0 || (caller == Caller::Helps && state.monitored) {
             return false;
         }
         let now = sync::now();
         let mut wanted = match caller {
             Caller::Helps => 0,
-            // One core is left to the spawner, which calls again when it stops using it.
-            Caller::Runs => state.pace.capacity(now, 1),
-            Caller::Sleeps => state.pace.capacity(now, 0),
+            Caller::Runs => state.pace.capacity(now, Room::BesideSpawner),
+            Caller::Sleeps if state.ready.has_deferred() => state.pace.capacity(now, Room::Nested),
+            Caller::Sleeps => state.pace.capacity(now, Room::Cores),
         };
+        if wanted <= state.num_searching && (state.monitored || state.num_searching > 0) {
+            return false;
+        }
+        let jobs = state.ready.jobs();
+        if jobs <= state.num_searching {
+            return false;
+        }
         if caller == Caller::Helps && state.num_searching == 0 {
             self.monitor(&mut state, now + TICK);
         }
@@ -297,9 +304,10 @@ impl Wake for Pool {
         let mut state = self.lock();
         let now = sync::now();
         state.monitored = false;
-        state.pace.tick(now);
+        let busy = state.pace.tick(now);
         self.end_turns();
-        if state.ready.len() > 0 && state.num_searching == 0 && state.blocked_since.is_none() {
+        let unserved = state.ready.len() > 0 && state.num_searching == 0;
+        if (busy || unserved) && state.blocked_since.is_none() {
             self.monitor(&mut state, now + TICK);
         }
         self.dispatch(state, Caller::Sleeps);

@@ -18,7 +18,10 @@ pub(super) const TICK: Duration = Duration::from_millis(1);
 pub(super) const STALL: Duration = Duration::from_millis(50);
 /// A worker whose last turn had tasks shorter than this on average is taken to be computing.
 const SHORT: Duration = Duration::from_micros(250);
-/// If such a worker misses a tick while others do not, it has probably only lost its core. It counts
+/// A pool that ends this many turns in a tick keeps its monitor, since calling it anew also wakes a
+/// worker. For `limit1` and `fanout4`.
+const BUSY: usize = 20;
+/// If a computing worker misses a tick while others do not, it has probably only lost its core. It counts
 /// as running for this long, and spare ones go idle. For `cpu` and `bystander`.
 const PREEMPTED: Duration = Duration::from_millis(10);
 
@@ -37,8 +40,18 @@ pub(super) struct Pace {
     /// each tick while tasks keep blocking. For `cold1000`.
     blocked: usize,
     /// A thread has gone to sleep with tasks queued, and no turn has ended since. Those tasks get
-    /// workers at once, without waiting for a tick. For `request` and `sleep1000`.
+    /// workers at once, without waiting for a tick. For `request`.
     eager: bool,
+}
+
+/// How many workers the pool aims at.
+#[derive(Clone, Copy)]
+pub(super) enum Room {
+    Cores,
+    /// One less, as the spawner needs a core. For `spawn`.
+    BesideSpawner,
+    /// More, as nested work leaves a core idle during each of its many wake-ups. For `tree`.
+    Nested,
 }
 
 /// A turn that has begun.
@@ -74,11 +87,14 @@ impl Pace {
         self.eager |= jobs_are_queued;
     }
 
-    pub(super) fn tick(&mut self, now: Instant) {
+    /// Says whether the pool is so busy that the monitor should tick again in any case.
+    pub(super) fn tick(&mut self, now: Instant) -> bool {
         let ended = std::mem::take(&mut self.ended);
         self.stood_still = ended == 0;
-        // If every core has answered the last tick, the other workers are only waiting for a core.
-        self.blocked = if ended >= sync::cores() { 0 } else { self.since(0, now, STALL).count() };
+        let late = self.since(0, now, STALL).filter(|entry| now - entry.began >= TICK).count();
+        // If every core has answered the last tick, a few late workers are only waiting for a core.
+        self.blocked = if ended >= sync::cores() && late < 4 * sync::cores() { 0 } else { late };
+        ended >= BUSY
     }
 
     fn since(&self, list: usize, now: Instant, age: Duration) -> impl Iterator<Item = &Entry> {
@@ -90,19 +106,25 @@ impl Pace {
         self.since(1, now, age).filter(|entry| !entry.slept)
     }
 
-    /// How many more workers could run now, if `reserved` cores are left to other threads.
-    pub(super) fn capacity(&self, now: Instant, reserved: usize) -> usize {
+    /// How many more workers could run now.
+    pub(super) fn capacity(&self, now: Instant, room: Room) -> usize {
         if self.eager {
             return usize::MAX;
         }
-        let room = (sync::cores() + self.blocked - reserved).max(1);
+        let cores = sync::cores();
+        let room = self.blocked
+            + match room {
+                Room::BesideSpawner => (cores - 1).max(1),
+                Room::Cores => cores,
+                Room::Nested => cores * 5 / 2,
+            };
         let others = self.since(0, now, TICK).filter(|entry| !entry.slept);
         room.saturating_sub(others.chain(self.computing(now)).take(room).count() + self.resuming)
     }
 
-    /// Whether a worker that has run `tasks` tasks since `began` is computing.
-    pub(super) fn is_computing(now: Instant, (began, tasks): (Instant, usize)) -> bool {
-        tasks > 1 && now - began < SHORT * tasks as u32
+    /// Whether a worker whose turn of `tasks` tasks took this long is computing.
+    pub(super) fn is_computing(took: Duration, tasks: usize) -> bool {
+        tasks > 1 && took < SHORT * tasks as u32
     }
 
     /// Whether every core has a worker that is computing.

@@ -36,6 +36,10 @@ impl Ready {
         self.lists[READY].len() + self.lists[DEFERRED].len()
     }
 
+    pub(super) fn has_deferred(&self) -> bool {
+        !self.lists[DEFERRED].is_empty()
+    }
+
     /// Moves a queue to the end of `list`, or takes it off the lists if it has no job.
     fn relist(&mut self, queue: &Arc<Queue>, state: &mut State, list: usize) {
         let listed = state.listed.take().and_then(|(list, key)| self.lists[list].remove(key));
@@ -94,7 +98,11 @@ impl Ready {
     pub(super) fn take(&mut self, tasks: &Tasks) -> Option<Job> {
         let mut state = tasks.queue.state.lock();
         let job = state.pop(tasks.id)?;
-        self.relist(&tasks.queue, &mut state, READY);
+        state.turns = state.turns.saturating_add(1);
+        tasks.queue.hint.set(state.flags());
+        if !state.expects_a_job() {
+            self.relist(&tasks.queue, &mut state, READY);
+        }
         self.since_deferred += 1;
         Some(job)
     }

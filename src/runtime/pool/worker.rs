@@ -9,11 +9,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::nesting::{Extra, Waiter};
-use super::pace::{Pace, Turn};
+use super::pace::{Pace, Room, Turn};
 use super::{Caller, LISTED, POOL, Pool, SLOW_TICK, State, ThreadKey};
 use crate::runtime::current;
 use crate::runtime::park::Parker;
-use crate::runtime::queue::Queue;
+use crate::runtime::queue::{EXPECTING, Queue};
 use crate::runtime::task::Job;
 use crate::sync::{self, observed::Guard};
 
@@ -60,7 +60,7 @@ impl Worker {
                 last_turn = self.end_turn(&mut state, &queue, ran, admitted).zip(Some(ran));
             } else if last_turn.take().is_some()
                 && state.ready.len() == 0
-                && state.num_searching <= sync::cores()
+                && state.num_searching < sync::cores().max(2)
             {
                 pool.hint.set(0);
                 drop(state);
@@ -91,13 +91,14 @@ impl Worker {
             return None;
         }
         let (now, below_ceiling) = (sync::now(), state.num_busy < state.settings.ceiling);
-        let computing = last_turn.is_some_and(|turn| Pace::is_computing(now, turn));
+        let computing =
+            last_turn.is_some_and(|(began, tasks)| Pace::is_computing(now - began, tasks));
         if computing && state.monitored && state.pace.is_saturated(now) {
             return None;
         }
         let (queue, job) = if below_ceiling {
             state.nesting.extra.clear();
-            state.ready.next(!state.monitored || state.pace.capacity(now, 0) > 0)?
+            state.ready.next(!state.monitored || state.pace.capacity(now, Room::Nested) > 0)?
         } else {
             let (tasks, begins_chain) = self.pool.past_the_ceiling(state, now)?;
             let job = state.ready.take(&tasks)?;
@@ -125,6 +126,9 @@ impl Worker {
         current::enter(queue, || {
             for ran in 1..turn {
                 let admitted = current::run(job);
+                if admitted.is_none() {
+                    queue.hint.linger(EXPECTING);
+                }
                 let mut queued = queue.state.lock();
                 queued.to_defer = false;
                 // Under the queue's lock, so that a job which was spawned after new settings were
@@ -134,6 +138,7 @@ impl Worker {
                 }
                 queued.jobs.extend(admitted);
                 let Some(next) = queued.pop(None) else { return (ran, None) };
+                queue.hint.set(queued.flags());
                 job = next;
             }
             (turn, current::run(job))
