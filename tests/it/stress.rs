@@ -67,6 +67,10 @@ fn setting(name: &str, default: u64) -> u64 {
     env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("bad {name}")))
 }
 
+fn size() -> u64 {
+    setting("ERRGROUP_STRESS_TASKS", 200_000)
+}
+
 /// The queue of callbacks keeps room for up to 1,024 once it has needed it. Whether the first phase
 /// needs it is up to the OS, so take it now, or it could later count as growth.
 fn stretch_the_queue() {
@@ -82,7 +86,7 @@ fn stretch_the_queue() {
 }
 
 fn storm() {
-    let tasks = setting("ERRGROUP_STRESS_TASKS", 200_000);
+    let tasks = size();
     let seed = setting("ERRGROUP_STRESS_SEED", 1);
     println!("stress: seed {seed}");
     // SAFETY: the call has no precondition. Each new arena would count as growth.

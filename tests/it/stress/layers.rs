@@ -52,9 +52,11 @@ fn task<E>() -> impl FnOnce(&Context) -> Result<(), E> {
     }
 }
 
+/// These have most of the run's tasks. A short run has narrower ones, to leave room for the rest.
 fn wide_scope(rng: &mut Rng, ctx: &Context) {
+    let widest = (super::size() / 1000).clamp(8_000, 80_000) as usize;
     let executor = [Executor::Pool, Executor::Helping][rng.usize(..2)];
-    let (tasks, queued, ended) = (rng.usize(..8000), rng.bool(), &AtomicUsize::new(0));
+    let (tasks, queued, ended) = (rng.usize(..widest), rng.bool(), &AtomicUsize::new(0));
     let limit = [None, None, Some(64), Some(1024)][rng.usize(..4)];
     let result = Builder::<u64>::new().executor(executor).limit(limit).scope(ctx, |scope| {
         for task in (0..tasks).map(|_| task()) {
