@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use errgroup::model::shuttle::sleep;
+use errgroup::model::shuttle::{live_threads, sleep};
 use errgroup::{Context, Executor, Group, Reason, Spawner};
 
 use crate::sim::*;
@@ -119,6 +119,8 @@ pub fn bursts() {
         }
         assert_eq!(group.wait(), Ok(()));
         assert_eq!(tally.started.get(), admitted, "RUN-1: a task was lost");
+        let must_stay = sim(|sim| sim.idle_timeout == HOUR && !sim.faults.installs) && admitted > 0;
+        assert!(!must_stay || live_threads() > 0, "LIVE-6: the workers retired early");
     });
 }
 
