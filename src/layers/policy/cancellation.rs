@@ -104,6 +104,9 @@ impl<E> Classifier<E> {
     }
 }
 
+// A scope holds one, and can be shared across `catch_unwind`. The predicate is only ever called.
+impl<E> std::panic::RefUnwindSafe for Classifier<E> {}
+
 impl<E> Clone for Classifier<E> {
     fn clone(&self) -> Self {
         match self {

@@ -142,7 +142,7 @@ impl<G: Subject> Run<G> {
                 waiting(&*group) == length
             });
             Answer::Awaited(spawn, thread)
-        } else if id % 2 == 0 {
+        } else if id & 1 == 0 {
             Answer::Given(group.spawn(call, task))
         } else {
             Answer::Given(G::spawn_through(&spawner, call, task))
