@@ -18,8 +18,8 @@ use crate::context::ContextError;
 /// ```
 pub struct Refused<F> {
     reason: Reason,
-    /// Boxed, so that a spawn's result is small however large the task is.
-    task: Box<F>,
+    /// Not boxed: a task that is refused and then started must still cost one allocation (RES-1).
+    task: F,
 }
 
 /// Why a task was [refused](Refused).
@@ -44,10 +44,6 @@ pub enum Reason {
 
 impl<F> Refused<F> {
     pub(crate) fn new(reason: Reason, task: F) -> Self {
-        Self::from_box(reason, Box::new(task))
-    }
-
-    pub(crate) fn from_box(reason: Reason, task: Box<F>) -> Self {
         Self { reason, task }
     }
 
@@ -73,7 +69,7 @@ impl<F> Refused<F> {
     /// ```
     #[must_use]
     pub fn into_task(self) -> F {
-        *self.task
+        self.task
     }
 }
 

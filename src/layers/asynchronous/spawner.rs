@@ -291,7 +291,7 @@ where
         let task = Box::new(task);
         match admitted {
             Ok(header) => header.spawn(Box::into_pin(task)),
-            Err(reason) => return Err(Refused::from_box(reason, task)),
+            Err(reason) => return Err(Refused::new(reason, *task)),
         }
     } else {
         match admitted {

@@ -56,7 +56,7 @@ impl<F: 'static> Staged<F> {
     pub(super) fn refuse(self, reason: Reason) -> Refused<F> {
         match self {
             Self::Small(boxed) => Self::refuse_small(reason, boxed),
-            Self::Large(boxed) => Refused::from_box(reason, boxed),
+            Self::Large(boxed) => Refused::new(reason, *boxed),
         }
     }
 

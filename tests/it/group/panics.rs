@@ -268,10 +268,12 @@ fn the_only_worker_survives_every_panic() {
         let (detached, ctx) = with_context();
         let holder = hold(&detached, Err(on_drop(|| panic!("a detached error's drop"))));
         detached.go(|| panic::panic_any(on_drop(|| {})));
-        ctx.after(|| panic::panic_any(on_drop(|| panic!("a callback's payload's drop"))));
         detached.detach();
         holder.open();
+        assert_eq!(worker(), before);
 
+        // By itself, as a callback that waited behind slow tasks would get a worker of its own.
+        ctx.after(|| panic::panic_any(on_drop(|| panic!("a callback's payload's drop"))));
         assert_eq!(worker(), before);
     });
 }
