@@ -6,10 +6,8 @@ use errgroup::Reason;
 use loom::thread;
 
 use super::{Group, limited};
-use crate::support::aids::{Tally, assert_saw, catch_message, latch, saw, with};
-use crate::support::{Plain, bounded, exhaustive};
-
-const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is blocked in `go`";
+use crate::support::aids::{Tally, assert_saw, latch, saw, with};
+use crate::support::{Plain, exhaustive};
 
 /// Checks: LIM-1, LIM-2, RUN-1.
 #[test]
@@ -112,86 +110,5 @@ fn every_slot_is_free_once_a_wait_has_returned() {
         group.try_go(|| Err(1)).unwrap();
         assert!(group.wait_timeout(Duration::MAX));
         assert_eq!((group.active(), group.try_set_limit(2)), (0, Ok(())));
-    });
-}
-
-/// Checks: LIM-10.
-#[test]
-fn go_from_the_task_that_holds_the_only_slot_panics() {
-    exhaustive(|| {
-        let group = limited(1);
-        let spawner = group.spawner();
-        group.go(move || spawner.go(|| Ok(())).map_err(|_| 1));
-        group.go(|| Ok(()));
-        assert_eq!(catch_message(DEADLOCK, || group.wait()), None);
-    });
-}
-
-/// Checks: LIM-10, LIM-2.
-#[test]
-fn of_two_tasks_that_call_go_only_the_second_panics() {
-    bounded(3, || {
-        let (group, panics) = (limited(2), Tally::default());
-        let starts = [(); 2].map(|()| {
-            let (spawner, panics, (start, await_start)) =
-                (group.spawner(), panics.clone(), latch());
-            group.go(move || {
-                await_start();
-                if catch_message(DEADLOCK, || spawner.go(|| Err(1))).is_none() {
-                    panics.bump();
-                }
-                Ok(())
-            });
-            start
-        });
-        starts.iter().for_each(|start| start());
-        assert_eq!((group.wait(), panics.get()), (Err(1), 1));
-    });
-}
-
-/// One task spawns `count` others through the one slot that it leaves.
-fn spawn_from_a_task(count: usize) {
-    let group = limited(2);
-    let spawner = group.spawner();
-    let (spawned, await_spawns) = latch();
-    group.go(move || {
-        (0..count).for_each(|_| spawner.go(|| Ok(())).unwrap());
-        spawned();
-        Ok(())
-    });
-    await_spawns();
-    assert_eq!(group.wait(), Ok(()));
-}
-
-/// Checks: LIM-10, LIM-2.
-#[test]
-fn go_from_a_task_blocks_while_another_can_make_room() {
-    exhaustive(|| spawn_from_a_task(2));
-}
-
-/// The third `go` would panic if the second were still counted as blocked.
-///
-/// Checks: LIM-10.
-#[test]
-fn go_from_a_task_may_block_twice() {
-    bounded(3, || spawn_from_a_task(3));
-}
-
-/// The first task blocks in `go` and is admitted. The last `go` then waits for that task to end,
-/// which is no deadlock.
-///
-/// Checks: LIM-10.
-#[test]
-fn a_task_that_has_been_admitted_is_no_longer_blocked() {
-    crate::support::bounded(1, || {
-        let (group, (release, hold)) = (limited(2), crate::support::aids::latch());
-        let spawner = group.spawner();
-        group.go(move || Ok(hold()));
-        group.go(move || {
-            let inner = spawner.clone();
-            release();
-            Ok(spawner.go(move || Ok(inner.go(|| Ok(())).unwrap())).unwrap())
-        });
-        assert_eq!(group.wait(), Ok(()));
     });
 }

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a task on one line")]
 
+mod deadlock;
 mod errors;
 mod limit;
 mod memory;
@@ -24,4 +25,9 @@ fn limited(limit: usize) -> Group {
 
 fn with_context() -> (Group, Context) {
     Group::with_context(&Context::background())
+}
+
+/// Whether just `count` spawners and queued tasks are waiting.
+fn are_waiting(group: &Group, count: usize) -> bool {
+    format!("{group:?}").contains(&format!("waiting: {count}"))
 }

@@ -91,3 +91,17 @@ fn removing_it_admits_every_blocked_spawner() {
         assert_eq!(group.wait(), Ok(()));
     });
 }
+
+/// Checks: LIM-6.
+#[test]
+fn the_error_counts_the_active_tasks() {
+    bounded(2, || {
+        let (group, (release, hold)) = (limited(2), latch());
+        group.go(move || Ok(hold()));
+        group.go(|| Ok(()));
+        saw(group.try_set_limit(1).unwrap_err().active());
+        release();
+        assert_eq!(group.wait(), Ok(()));
+    });
+    assert_saw([1, 2]);
+}

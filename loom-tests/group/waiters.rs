@@ -3,16 +3,11 @@
 use errgroup::{Context, ContextError, Reason, model};
 use loom::thread;
 
-use super::{Group, limited, with_context};
+use super::{are_waiting, limited, with_context};
 use crate::support::aids::{SECOND, Tally, assert_saw, latch, saw, with};
 use crate::support::{bounded, exhaustive};
 
 const CANCELED: Reason = Reason::Done(ContextError::Canceled);
-
-/// Whether just `count` spawners are waiting.
-fn are_waiting(group: &Group, count: usize) -> bool {
-    format!("{group:?}").contains(&format!("waiting: {count}"))
-}
 
 /// The first task to run sets the error, and with one slot that is the first admitted.
 ///

@@ -1,7 +1,8 @@
 //! Scopes: the `unsafe` block's argument, the body's failure, handles and pipelines.
 
-use errgroup::{Context, model, scope};
+use errgroup::{Builder, Context, TaskHandle, model, scope};
 
+use crate::support::aids::catch_message;
 use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
 
 /// Writes to borrowed data when it is dropped.
@@ -245,11 +246,11 @@ fn the_stage_that_fails_ends_an_endless_pipeline_and_is_reported() {
 fn a_join_and_a_spawn_that_hold_both_slots_panic() {
     exhaustive(|| {
         let run = || {
-            errgroup::Builder::<u8>::new().limit(2).scope(&Context::background(), |s| {
+            Builder::<u8>::new().limit(2).scope(&Context::background(), |s| {
                 Ok(s.go(|_| Ok(_ = s.spawn(|_| Ok(s.go(|_| Ok(())))).join())))
             })
         };
-        assert_eq!(crate::support::aids::catch_message("errgroup: deadlock", run), None);
+        assert_eq!(catch_message("errgroup: deadlock", run), None);
     });
 }
 
@@ -259,7 +260,7 @@ fn a_join_and_a_spawn_that_hold_both_slots_panic() {
 #[test]
 fn a_join_that_ends_is_no_deadlock() {
     bounded(3, || {
-        let result = errgroup::Builder::<u8>::new().limit(2).scope(&Context::background(), |s| {
+        let result = Builder::<u8>::new().limit(2).scope(&Context::background(), |s| {
             Ok(s.go(|_| (0..2).try_for_each(|_| s.spawn(|_| Ok(())).join().map_err(|_| 1))))
         });
         assert_eq!(result, Ok(()));
@@ -274,5 +275,34 @@ fn a_joined_task_has_freed_its_slot() {
             s.spawn(|_| Ok(())).join().map(|()| s.active()).map_err(|_| 1)
         });
         assert_eq!(active, Ok(0));
+    });
+}
+
+/// Checks: SCOPE-8.
+#[test]
+fn a_task_that_joins_itself_panics() {
+    bounded(2, || {
+        let (sender, receiver) = loom::sync::mpsc::channel::<TaskHandle<()>>();
+        let run = || {
+            scope(&Context::background(), |s| {
+                let handle = s.spawn(move |_| receiver.recv().unwrap().join().map_err(|_| 1));
+                Ok(sender.send(handle).unwrap())
+            })
+        };
+        assert_eq!(catch_message("errgroup: deadlock: a task cannot join itself", run), None);
+    });
+}
+
+/// The queued task takes the joined task's slot, and may spawn before the joiner has woken.
+///
+/// Checks: SCOPE-8.
+#[test]
+fn a_joiner_that_has_yet_to_wake_is_not_blocked() {
+    bounded(1, || {
+        let result = Builder::<u8>::new().limit(2).scope(&Context::background(), |s| {
+            let joined = |_: &Context| Ok(s.go_queued(|_| Ok(s.go(|_| Ok(())))));
+            Ok(s.go(move |_| s.spawn(joined).join().map_err(|_| 1)))
+        });
+        assert_eq!(result, Ok(()));
     });
 }

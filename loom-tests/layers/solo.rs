@@ -46,3 +46,9 @@ fn a_drop_resumes_the_panic() {
         assert_eq!(catch_boom(|| drop(solo)), Err(7));
     });
 }
+
+/// Checks: SOLO-1.
+#[test]
+fn wait_does_not_cancel_the_task() {
+    exhaustive(|| assert_eq!(Solo::spawn(&Context::background(), Context::check).wait(), Ok(())));
+}

@@ -44,7 +44,7 @@ fn rescue_by_the_monitor(finished: usize) {
     });
 }
 
-/// Checks: LIVE-1, LIVE-2, LIVE-3.
+/// Checks: LIVE-1, LIVE-2, LIVE-3, LIVE-7.
 #[test]
 fn the_monitors_tick_alone_rescues_a_job_behind_a_blocked_one() {
     bounded(1, || rescue_by_the_monitor(0));

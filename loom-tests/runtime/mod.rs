@@ -14,11 +14,13 @@ mod timer;
 mod together;
 mod workers;
 
-use errgroup::{Context, PoolConfig, model};
+use errgroup::{Context, Group, PoolConfig, model};
 use loom::sync::mpsc;
 use loom::thread::{self, ThreadId};
 
-use crate::support::aids::Tally;
+use crate::support::aids::{Tally, latch};
+
+const NO_THREAD: &str = "errgroup: cannot start a thread to run the task: the model refuses";
 
 /// Queues `job` with no group around it. The call that this returns blocks until the job has run,
 /// and gives its thread.
@@ -43,4 +45,13 @@ fn pass_time_until(event: &Tally) {
     while event.get() == 0 {
         model::time_out();
     }
+}
+
+/// Blocks a worker in a task, without the pool knowing. The call that this returns frees it.
+fn occupy_a_worker() -> impl Fn() {
+    let (group, (release, hold), (started, await_start)) = (Group::<u8>::new(), latch(), latch());
+    group.go(move || Ok((started(), hold()).1));
+    await_start();
+    group.detach();
+    release
 }

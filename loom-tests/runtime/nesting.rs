@@ -1,8 +1,10 @@
 //! Nested work and callbacks at the ceiling, and groups taking turns.
 
-use errgroup::{Group, model};
+use std::time::Duration;
 
-use super::{pass_time_until, quiet, submit};
+use errgroup::{Builder, Context, Executor, Group, model, scope};
+
+use super::{occupy_a_worker, pass_time_until, quiet, submit};
 use crate::support::aids::{Tally, latch, with};
 use crate::support::bounded;
 
@@ -44,7 +46,7 @@ fn siblings_run_as_one_extra_task_at_a_time() {
                 inner.wait()
             }));
             await_blocked();
-            model::advance(std::time::Duration::from_millis(20));
+            model::advance(Duration::from_millis(20));
             model::time_out();
             assert_eq!(started.get(), 0);
             release();
@@ -60,7 +62,7 @@ fn a_parent_may_wait_for_its_child_through_a_context() {
         model::with_pool(|| {
             quiet().max_threads(1).install();
             let parent = nested(|| {
-                let (group, ctx) = Group::with_context(&errgroup::Context::background());
+                let (group, ctx) = Group::with_context(&Context::background());
                 group.go(|| Err(1));
                 ctx.wait();
                 group.wait()
@@ -70,21 +72,156 @@ fn a_parent_may_wait_for_its_child_through_a_context() {
     });
 }
 
-/// Checks: LIVE-9.
-#[test]
-fn a_task_may_wait_for_a_group_that_it_did_not_make() {
-    bounded(1, || {
+/// The only worker calls `block` on a full group that it did not make, whose task is still queued.
+fn blocked_on_another_group(block: fn(&Group<u8>)) {
+    bounded(1, move || {
         model::with_pool(|| {
             quiet().max_threads(1).install();
             let (outer, other, (spawned, await_spawn)) = (Group::new(), Group::new(), latch());
+            other.set_limit(1);
             let spawner = other.spawner();
             outer.go(move || {
                 await_spawn();
+                block(&other);
                 other.wait()
             });
             spawner.go(|| Err(1)).unwrap();
             spawned();
             assert_eq!(outer.wait(), Err(1));
+        });
+    });
+}
+
+/// Checks: LIVE-9.
+#[test]
+fn a_task_may_wait_for_a_group_that_it_did_not_make() {
+    blocked_on_another_group(|_| {});
+}
+
+/// Checks: LIVE-9.
+#[test]
+fn a_task_may_wait_with_a_timeout_for_another_group() {
+    blocked_on_another_group(|group| assert!(group.wait_timeout(Duration::MAX)));
+}
+
+/// Checks: LIVE-9.
+#[test]
+fn a_task_may_block_in_a_spawn_on_another_group() {
+    blocked_on_another_group(|group| group.go(|| Ok(())));
+}
+
+/// Checks: LIVE-9.
+#[test]
+fn a_task_may_join_its_sibling() {
+    bounded(1, || {
+        model::with_pool(|| {
+            quiet().max_threads(1).install();
+            let result = scope(&Context::background(), |s| {
+                Ok(s.go(|_| s.spawn(|_| Ok(())).join().map_err(|_| 1)))
+            });
+            assert_eq!(result, Ok(()));
+        });
+    });
+}
+
+/// Checks: LIVE-9.
+#[test]
+fn a_wait_is_followed_through_a_task_that_has_its_own_thread() {
+    bounded(1, || {
+        model::with_pool(|| {
+            quiet().max_threads(1).install();
+            let result = nested(|| {
+                let builder = Builder::new().executor(Executor::ThreadPerTask);
+                builder.scope(&Context::background(), |s| Ok(s.go(|_| nested(|| Err(1)))))
+            });
+            assert_eq!(result, Err(1));
+        });
+    });
+}
+
+/// Sleeps until `ctx` is done, in a task that has made a group and so counts as waiting for tasks.
+fn wait_as_a_parent(ctx: &Context) {
+    let _made = Group::<u8>::new();
+    ctx.wait();
+}
+
+/// The other worker's turn is younger than 50 ms, so the pool has not stalled.
+///
+/// Checks: LIVE-9, LIVE-3.
+#[test]
+fn no_chain_begins_before_the_pool_has_stalled() {
+    bounded(1, || {
+        model::with_pool(|| {
+            quiet().max_threads(2).install();
+            let release = occupy_a_worker();
+            let (outer, started, (spawned, await_spawn)) =
+                (Group::<u8>::new(), Tally::default(), latch());
+            outer.go(with!(started => move || {
+                let inner = Group::new();
+                inner.go(move || Ok(_ = started.bump()));
+                spawned();
+                inner.wait()
+            }));
+            await_spawn();
+            model::time_out();
+            model::time_out();
+            assert_eq!(started.get(), 0);
+            release();
+            assert_eq!(outer.wait(), Ok(()));
+        });
+    });
+}
+
+/// The first child waits for its sibling, in a way that the pool cannot follow.
+///
+/// Checks: LIVE-9.
+#[test]
+fn a_second_chain_begins_once_the_first_is_old() {
+    bounded(1, || {
+        model::with_pool(|| {
+            quiet().max_threads(1).install();
+            let (outer, started, (blocked, await_blocked)) =
+                (Group::<u8>::new(), Tally::default(), latch());
+            outer.go(with!(started => move || {
+                let (inner, (ctx, canceller)) = (Group::new(), Context::background().with_cancel());
+                inner.go(move || Ok((blocked(), wait_as_a_parent(&ctx)).1));
+                inner.go(move || Ok((started.bump(), canceller.cancel()).1));
+                inner.wait()
+            }));
+            await_blocked();
+            model::time_out();
+            model::time_out();
+            assert_eq!(started.get(), 0);
+            model::advance(Duration::from_millis(50));
+            pass_time_until(&started);
+            assert_eq!(outer.wait(), Ok(()));
+        });
+    });
+}
+
+/// One callback has ended and one is running, so the third must wait.
+///
+/// Checks: LIVE-11.
+#[test]
+fn no_more_callbacks_run_than_the_ceiling() {
+    bounded(1, || {
+        model::with_pool(|| {
+            quiet().max_threads(1).install();
+            submit(|| {})();
+            let (free_worker, (release, hold)) = (occupy_a_worker(), latch());
+            let started = Tally::default();
+            let second = submit(with!(started => move || (started.bump(), hold()).1));
+            let third = submit(with!(started => move || _ = started.bump()));
+            model::advance(Duration::from_millis(50));
+            pass_time_until(&started);
+            model::advance(Duration::from_millis(50));
+            model::time_out();
+            model::time_out();
+            assert_eq!(started.get(), 1);
+            release();
+            free_worker();
+            second();
+            third();
         });
     });
 }
@@ -101,8 +238,10 @@ fn a_callback_runs_once_a_blocked_task_has_stalled_the_pool() {
             await_start();
             let ran = Tally::default();
             let callback = submit(with!(ran => move || (ran.bump(), release()).1));
+            model::time_out();
+            model::time_out();
             assert_eq!(ran.get(), 0);
-            model::advance(std::time::Duration::from_millis(50));
+            model::advance(Duration::from_millis(50));
             pass_time_until(&ran);
             callback();
             group.detach();
@@ -152,6 +291,31 @@ fn a_deferred_group_gets_a_core_that_is_free() {
             await_waiting();
             group.go(move || Err((release(), 1).1));
             assert_eq!(group.wait(), Err(1));
+        });
+    });
+}
+
+/// With no monitor, the parent's sleep is the only timed wait, which shows that it has begun.
+///
+/// Checks: LIVE-10.
+#[test]
+fn a_deferred_group_gives_way_to_one_that_came_later() {
+    bounded(1, || {
+        model::with_pool(|| {
+            model::allow_threads(2);
+            quiet().max_threads(2).install();
+            let release = occupy_a_worker();
+            let (deferred, later, order) = (Group::new(), Group::new(), Tally::default());
+            let ((started, await_start), (queued, await_queued)) = (latch(), latch());
+            let (ctx, canceller) = Context::background().with_cancel();
+            deferred.go(move || Ok((started(), await_queued(), wait_as_a_parent(&ctx)).2));
+            await_start();
+            deferred.go(with!(order => move || Err((order.bump(), canceller.cancel()).0)));
+            later.go(move || Err(order.bump()));
+            queued();
+            model::time_out();
+            release();
+            assert_eq!((later.wait(), deferred.wait()), (Err(0), Err(1)));
         });
     });
 }

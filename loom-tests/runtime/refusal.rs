@@ -3,13 +3,11 @@
 use errgroup::{Context, Group, PoolConfig, model};
 use loom::thread;
 
-use super::{pass_time_until, quiet, submit};
+use super::{NO_THREAD, pass_time_until, quiet, submit};
 use crate::support::aids::{Tally, assert_saw, catch_message, latch, saw, with};
 use crate::support::{bounded, exhaustive};
 
-const NO_THREAD: &str = "errgroup: cannot start a thread to run the task: the model refuses";
-
-/// Checks: LIVE-3, LIVE-4, PANIC-6, RUN-1.
+/// Checks: LIVE-3, LIVE-4, LIVE-7, PANIC-6, RUN-1.
 #[test]
 fn a_job_that_is_refused_a_thread_runs_when_one_comes_free() {
     exhaustive(|| {

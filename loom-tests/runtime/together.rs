@@ -189,3 +189,16 @@ fn a_slot_passes_across_the_end_of_a_turn() {
         });
     });
 }
+
+/// Checks: LIVE-7.
+#[test]
+fn a_new_thread_name_replaces_the_worker() {
+    bounded(1, || {
+        model::with_pool(|| {
+            quiet().max_threads(1).install();
+            let first = super::submit(|| {})();
+            quiet().max_threads(1).thread_name("renamed").install();
+            assert_ne!(super::submit(|| {})(), first);
+        });
+    });
+}
