@@ -14,7 +14,8 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-TARGET = ROOT / "target" / "shuttle"
+# A folder of its own: Cargo does not tell the copy from the original, and would reuse a faulty build.
+TARGET = ROOT / "target" / "shuttle-faults"
 COPY = TARGET / "faulty"
 SEEDS = 20_000
 MUTATE = runpy.run_path(ROOT / "scripts" / "mutate")
