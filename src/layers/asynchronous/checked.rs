@@ -5,7 +5,7 @@ use super::staged::Staged;
 use super::task::Mode;
 use super::tracker::Admission;
 use super::{AsyncGroup, AsyncSpawner};
-use crate::seam::{Context, ContextError, Reason};
+use crate::seam::{Context, ContextError, Reason, Refused};
 
 impl<E: From<ContextError> + Send + 'static> AsyncGroup<E> {
     /// As [`go_until`](Self::go_until), but a refused task is dropped, and the context's error becomes
@@ -91,7 +91,7 @@ impl<E: From<ContextError> + Send + 'static> AsyncSpawner<E> {
     {
         let spawn = self.submit(Admission::Checked(ctx), Mode::Plain, Discard::NEW, task);
         async {
-            let started = spawn.await;
+            let started = spawn.await.map_err(|(reason, task)| Refused::new(reason, task));
             if started.as_ref().is_err_and(|refused| refused.reason() != Reason::Closed) {
                 self.tracker.notes.lock().failures.refused = true;
             }

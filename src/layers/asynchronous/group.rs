@@ -7,7 +7,7 @@ use super::AsyncSpawner;
 use super::failures::Cancellation;
 use super::sink::Discard;
 use super::spawner::spawn_or_refuse;
-use super::staged::Staged;
+use super::staged::{Refusable, Staged};
 use super::task::Mode;
 use super::tracker::{Admission, Tracker};
 use crate::layers::policy::{Builder, Errors, rules};
@@ -186,7 +186,7 @@ impl<E: Send + 'static> AsyncGroup<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        spawn_or_refuse(self.spawner.enqueue(), task).expect(OPEN);
+        self.spawner.enqueue().expect(OPEN).spawn(task);
     }
 
     /// Starts `task` if a slot is free and nobody is waiting for one.
@@ -243,7 +243,13 @@ impl<E: Send + 'static> AsyncGroup<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        self.spawner.submit(Admission::Until(ctx), Mode::Plain, Discard::NEW, Staged::new(task))
+        let spawn = self.spawner.submit(
+            Admission::Until(ctx),
+            Mode::Plain,
+            Discard::NEW,
+            Staged::new(task),
+        );
+        Refusable { spawn }
     }
 
     /// A handle that starts tasks in this group, and can be moved into them.

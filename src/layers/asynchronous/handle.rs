@@ -14,13 +14,13 @@ use std::{fmt, future, mem};
 
 use super::group::OPEN;
 use super::sink::Sink;
-use super::staged::Staged;
+use super::staged::{Refusable, Staged};
 use super::task::Mode;
 use super::tracker::{Admission, Tracker, own_task};
 use super::{AsyncGroup, AsyncSpawner, runtime};
 use crate::layers::scope::TaskFailed;
 use crate::seam::{
-    Budget, ContextError, Failure, Origin, Refused, Semaphore, TaskId, sync::Mutex, unwind,
+    Budget, ContextError, Failure, Origin, Reason, Refused, Semaphore, TaskId, sync::Mutex, unwind,
 };
 
 /// The value of a task started by [`AsyncGroup::spawn`]: [`TaskHandle`](crate::TaskHandle) for
@@ -241,7 +241,7 @@ impl<E: Send + 'static> AsyncGroup<E> {
         F: Future<Output = Result<T, E>> + Send + 'static,
     {
         let spawn = self.spawner.submit_with_handle(Mode::Plain, Staged::new(task));
-        async { spawn.await.expect(OPEN) }
+        async { spawn.await.ok().expect(OPEN) }
     }
 
     /// As [`go_cancellable`](Self::go_cancellable), for a task that has a value.
@@ -271,7 +271,7 @@ impl<E: Send + 'static> AsyncGroup<E> {
         E: From<ContextError>,
     {
         let spawn = self.spawner.submit_with_handle(Mode::cancellable(), Staged::new(task));
-        async { spawn.await.expect(OPEN) }
+        async { spawn.await.ok().expect(OPEN) }
     }
 }
 
@@ -300,7 +300,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
         T: Send + 'static,
         F: Future<Output = Result<T, E>> + Send + 'static,
     {
-        self.submit_with_handle(Mode::Plain, Staged::new(task))
+        Refusable { spawn: self.submit_with_handle(Mode::Plain, Staged::new(task)) }
     }
 
     /// As [`AsyncGroup::spawn_cancellable`], but refuses the task if the group closes first.
@@ -331,7 +331,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
         F: Future<Output = Result<T, E>> + Send + 'static,
         E: From<ContextError>,
     {
-        self.submit_with_handle(Mode::cancellable(), Staged::new(task))
+        Refusable { spawn: self.submit_with_handle(Mode::cancellable(), Staged::new(task)) }
     }
 
     #[track_caller]
@@ -339,7 +339,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
         &self,
         mode: Mode<E>,
         task: Staged<F>,
-    ) -> impl Future<Output = Result<AsyncTaskHandle<T>, Refused<F>>>
+    ) -> impl Future<Output = Result<AsyncTaskHandle<T>, (Reason, Staged<F>)>>
     where
         T: Send + 'static,
         F: Future<Output = Result<T, E>> + Send + 'static,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::task::{Poll, Waker};
 
 use super::sink::{Discard, Sink};
-use super::staged::{Staged, is_large};
+use super::staged::{Refusable, Staged};
 use super::task::{Header, Mode};
 use super::tracker::{Admission, Tracker};
 use crate::seam::{Context, ContextError, Origin, Reason, Refused, Request};
@@ -61,7 +61,9 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        self.submit(Admission::Wait, Mode::Plain, Discard::NEW, Staged::new(task))
+        Refusable {
+            spawn: self.submit(Admission::Wait, Mode::Plain, Discard::NEW, Staged::new(task)),
+        }
     }
 
     /// As [`AsyncGroup::go_cancellable`](crate::AsyncGroup::go_cancellable), but refuses the task if
@@ -89,7 +91,14 @@ impl<E: Send + 'static> AsyncSpawner<E> {
         F: Future<Output = Result<(), E>> + Send + 'static,
         E: From<ContextError>,
     {
-        self.submit(Admission::Wait, Mode::cancellable(), Discard::NEW, Staged::new(task))
+        Refusable {
+            spawn: self.submit(
+                Admission::Wait,
+                Mode::cancellable(),
+                Discard::NEW,
+                Staged::new(task),
+            ),
+        }
     }
 
     /// As [`AsyncGroup::go_queued`](crate::AsyncGroup::go_queued), but refuses the task if the group
@@ -179,7 +188,9 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        self.submit(Admission::Until(ctx), Mode::Plain, Discard::NEW, Staged::new(task))
+        Refusable {
+            spawn: self.submit(Admission::Until(ctx), Mode::Plain, Discard::NEW, Staged::new(task)),
+        }
     }
 
     /// Cancels the group's context, if it has one, as [`AsyncGroup::cancel`](crate::AsyncGroup::cancel)
@@ -221,7 +232,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
         mode: Mode<E>,
         sink: S,
         task: Staged<F>,
-    ) -> impl Future<Output = Result<(), Refused<F>>>
+    ) -> impl Future<Output = Result<(), (Reason, Staged<F>)>>
     where
         F: Future<Output = Result<S::Value, E>> + Send + 'static,
     {
@@ -233,7 +244,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
                 Admission::Checked(ctx) => tracker.admit_until(ctx, true).await,
             };
             if let Err(reason) = admitted {
-                return Err(task.refuse(reason));
+                return Err((reason, task));
             }
             Header::new(tracker, origin, mode, sink).spawn_staged(task);
             Ok(())
@@ -276,8 +287,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
 
 /// Ends a spawn that does not wait.
 ///
-/// In a debug build, each function that passes a future on holds a copy of it in its stack frame. So
-/// the public methods call this one directly, and it boxes a large future at once.
+/// Starts `task` if it was admitted, and otherwise hands it back.
 #[inline]
 #[track_caller]
 pub(super) fn spawn_or_refuse<F, E: Send + 'static>(
@@ -287,19 +297,16 @@ pub(super) fn spawn_or_refuse<F, E: Send + 'static>(
 where
     F: Future<Output = Result<(), E>> + Send + 'static,
 {
-    if const { is_large::<F>() } {
-        let task = Box::new(task);
-        match admitted {
-            Ok(header) => header.spawn(Box::into_pin(task)),
-            Err(reason) => return Err(Refused::new(reason, *task)),
-        }
-    } else {
-        match admitted {
-            Ok(header) => header.spawn(task),
-            Err(reason) => return Err(Refused::new(reason, task)),
-        }
+    match admitted {
+        Ok(header) => header.spawn(task),
+        Err(reason) => return refuse(reason, task),
     }
     Ok(())
+}
+
+// A function of its own, so that a debug build keeps no room for the refusal in its caller's frame.
+fn refuse<F>(reason: Reason, task: F) -> Result<(), Refused<F>> {
+    Err(Refused::new(reason, task))
 }
 
 impl<E> Clone for AsyncSpawner<E> {

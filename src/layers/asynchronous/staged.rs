@@ -9,6 +9,10 @@
 
 use std::any::Any;
 use std::cell::Cell;
+use std::pin::Pin;
+use std::task::{self, Poll, ready};
+
+use pin_project_lite::pin_project;
 
 use crate::seam::{Reason, Refused, sync};
 
@@ -52,16 +56,40 @@ impl<F: 'static> Staged<F> {
         future.expect("a staged box is full")
     }
 
-    #[cold]
-    pub(super) fn refuse(self, reason: Reason) -> Refused<F> {
+    fn into_inner(self) -> F {
         match self {
-            Self::Small(boxed) => Self::refuse_small(reason, boxed),
-            Self::Large(boxed) => Refused::new(reason, *boxed),
+            Self::Small(boxed) => Self::unbox(boxed),
+            Self::Large(boxed) => *boxed,
         }
     }
+}
 
-    // A function of its own, as `small` is.
-    fn refuse_small(reason: Reason, boxed: Box<Option<F>>) -> Refused<F> {
-        Refused::new(reason, Self::unbox(boxed))
+pin_project! {
+    /// A spawn that hands a refused future back by value, as the public API does.
+    ///
+    /// It is not an `async` block, whose frame in a debug build would hold the future several times.
+    pub(super) struct Refusable<S> {
+        #[pin]
+        pub(super) spawn: S,
     }
+}
+
+impl<S, T, F: 'static> Future for Refusable<S>
+where
+    S: Future<Output = Result<T, (Reason, Staged<F>)>>,
+{
+    type Output = Result<T, Refused<F>>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<Self::Output> {
+        match ready!(self.project().spawn.poll(cx)) {
+            Ok(started) => Poll::Ready(Ok(started)),
+            Err((reason, staged)) => refuse(reason, staged),
+        }
+    }
+}
+
+#[cold]
+fn refuse<T, F: 'static>(reason: Reason, staged: Staged<F>) -> Poll<Result<T, Refused<F>>> {
+    Poll::Ready(Err(Refused::new(reason, staged.into_inner())))
 }
