@@ -103,7 +103,11 @@ impl<S: Sink> Header<S> {
     where
         F: Future<Output = Result<S::Value, S::Error>> + Send + 'static,
     {
-        runtime::spawn(Task { future: Some(future), header: Some(self) });
+        if const { is_large::<F>() } {
+            self.spawn_in_place(Box::pin(future));
+        } else {
+            self.spawn_in_place(future);
+        }
     }
 
     /// As `spawn`.
@@ -115,7 +119,7 @@ impl<S: Sink> Header<S> {
     {
         match future {
             Staged::Large(boxed) if const { is_large::<F>() } => {
-                self.spawn(Box::into_pin(boxed));
+                self.spawn_in_place(Box::into_pin(boxed));
             }
             Staged::Small(boxed) if const { !is_large::<F>() } => self.spawn_unboxed(boxed),
             _ => unreachable!("the future's size decides how it is staged"),
@@ -128,7 +132,16 @@ impl<S: Sink> Header<S> {
     where
         F: Future<Output = Result<S::Value, S::Error>> + Send + 'static,
     {
-        self.spawn(Staged::unbox(boxed));
+        self.spawn_in_place(Staged::unbox(boxed));
+    }
+
+    #[inline]
+    #[track_caller]
+    fn spawn_in_place<F>(self, future: F)
+    where
+        F: Future<Output = Result<S::Value, S::Error>> + Send + 'static,
+    {
+        runtime::spawn(Task { future: Some(future), header: Some(self) });
     }
 
     fn id(&self) -> TaskId {
