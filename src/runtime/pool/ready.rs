@@ -42,11 +42,20 @@ impl Ready {
 
     /// Moves a queue to the end of `list`, or takes it off the lists if it has no job.
     fn relist(&mut self, queue: &Arc<Queue>, state: &mut State, list: usize) {
-        let listed = state.listed.take().and_then(|(list, key)| self.lists[list].remove(key));
-        if !state.jobs.is_empty() {
-            let key = self.lists[list].push(listed.unwrap_or_else(|| queue.clone()));
-            state.listed = Some((list, key));
+        if state.jobs.is_empty() {
+            self.unlist(state);
+        } else {
+            self.move_to_back(queue, state, list);
         }
+    }
+
+    fn move_to_back(&mut self, queue: &Arc<Queue>, state: &mut State, list: usize) {
+        let listed = self.unlist(state).unwrap_or_else(|| queue.clone());
+        state.listed = Some((list, self.lists[list].push(listed)));
+    }
+
+    fn unlist(&mut self, state: &mut State) -> Option<Arc<Queue>> {
+        state.listed.take().and_then(|(list, key)| self.lists[list].remove(key))
     }
 
     /// After a job of `queue` has been added or has ended: restores invariant 1, and ends a
@@ -100,7 +109,9 @@ impl Ready {
         let job = state.pop(tasks.id)?;
         state.turns = state.turns.saturating_add(1);
         tasks.queue.hint.set(state.flags());
-        if !state.expects_a_job() {
+        if state.expects_a_job() {
+            self.move_to_back(&tasks.queue, &mut state, READY);
+        } else {
             self.relist(&tasks.queue, &mut state, READY);
         }
         self.since_deferred += 1;
