@@ -36,7 +36,10 @@ pub struct TaskHandle<T> {
     origin: Origin,
 }
 
-pub(super) struct Slot<T>(Mutex<State<T>>);
+struct Slot<T>(Mutex<State<T>>);
+
+/// The task's hold on the slot. A task that gets no thread drops it, which fills the slot with a failure.
+pub(super) struct Filler<T>(Option<Arc<Slot<T>>>);
 
 /// Holds one permit until the task has ended. It is apart from the slot, as the value may borrow
 /// from the scope and so must not outlive the task's end on the worker.
@@ -57,8 +60,22 @@ struct State<T> {
     joiner: Option<TaskId>,
 }
 
+impl<T> Filler<T> {
+    pub(super) fn fill(mut self, result: Result<T, Option<ContextError>>) {
+        self.0.take().expect("only this and the drop take it").fill(result);
+    }
+}
+
+impl<T> Drop for Filler<T> {
+    fn drop(&mut self) {
+        if let Some(slot) = self.0.take() {
+            slot.fill(Err(None));
+        }
+    }
+}
+
 impl<T> Slot<T> {
-    pub(super) fn fill(&self, result: Result<T, Option<ContextError>>) {
+    fn fill(&self, result: Result<T, Option<ContextError>>) {
         let mut state = self.0.lock();
         state.result = result;
         state.unblock_joiner();
@@ -75,7 +92,7 @@ impl<T> State<T> {
 
 impl<T> TaskHandle<T> {
     /// The handle, the slot for its task to fill, and the waker to wake when that task has ended.
-    pub(super) fn new(origin: Origin, group: Arc<dyn AnyGroup>) -> (Self, Arc<Slot<T>>, Waker) {
+    pub(super) fn new(origin: Origin, group: Arc<dyn AnyGroup>) -> (Self, Filler<T>, Waker) {
         let slot = Arc::new(Slot(Mutex::new(State {
             result: Err(None),
             group: Some(group),
@@ -83,7 +100,8 @@ impl<T> TaskHandle<T> {
         })));
         let running = Arc::new(Running(Semaphore::new(None)));
         running.0.try_acquire(1).expect("a new semaphore has room");
-        (Self { slot: slot.clone(), running: running.clone(), origin }, slot, running.into())
+        let filler = Filler(Some(slot.clone()));
+        (Self { slot, running: running.clone(), origin }, filler, running.into())
     }
 
     #[track_caller]
@@ -134,10 +152,7 @@ impl<T> TaskHandle<T> {
     #[track_caller]
     pub fn join(self) -> Result<T, TaskFailed> {
         self.wait();
-        let mut state = self.slot.0.lock();
-        state.unblock_joiner(); // A task that got no thread has not filled the slot.
-        let result = mem::replace(&mut state.result, Err(None));
-        drop(state);
+        let result = mem::replace(&mut self.slot.0.lock().result, Err(None));
         result.map_err(|cancellation| TaskFailed::new(self.origin, cancellation))
     }
 }
