@@ -6,12 +6,18 @@
 
 #![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a task on one line")]
 
+mod chains;
 mod executors;
 mod growth;
+mod idle;
 mod nesting;
 mod refusal;
+mod script;
+mod slots;
+mod stuck;
 mod timer;
 mod together;
+mod turns;
 mod workers;
 
 use errgroup::{Context, Group, PoolConfig, model};

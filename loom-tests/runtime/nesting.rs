@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use errgroup::{Builder, Context, Executor, Group, model, scope};
 
+use super::script::wait_as_a_parent;
 use super::{occupy_a_worker, pass_time_until, quiet, submit};
 use crate::support::aids::{Tally, latch, with};
 use crate::support::bounded;
@@ -137,12 +138,6 @@ fn a_wait_is_followed_through_a_task_that_has_its_own_thread() {
             assert_eq!(result, Err(1));
         });
     });
-}
-
-/// Sleeps until `ctx` is done, in a task that has made a group and so counts as waiting for tasks.
-fn wait_as_a_parent(ctx: &Context) {
-    let _made = Group::<u8>::new();
-    ctx.wait();
 }
 
 /// The other worker's turn is younger than 50 ms, so the pool has not stalled.

@@ -9,23 +9,31 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use loom::cell::UnsafeCell;
 
+/// An execution that takes more steps than this fails, as it has probably run into a loop.
+const STEPS: usize = 5_000;
+
 /// Checks every interleaving of `model`, with no preemption bound.
 pub fn exhaustive(model: impl Fn() + Send + Sync + 'static) {
-    check(None, model);
+    check(None, STEPS, model);
 }
 
 /// Checks every interleaving of `model` that has at most `preemptions` preemptions.
 pub fn bounded(preemptions: usize, model: impl Fn() + Send + Sync + 'static) {
-    check(Some(preemptions), model);
+    check(Some(preemptions), STEPS, model);
+}
+
+/// As [`bounded`], for a model that runs about a thousand tasks.
+pub fn long(preemptions: usize, model: impl Fn() + Send + Sync + 'static) {
+    check(Some(preemptions), 10 * STEPS, model);
 }
 
 /// Appends the model's name, bound and executions to the file `ERRGROUP_MODEL_LOG`, if it is set.
-fn check(bound: Option<usize>, model: impl Fn() + Send + Sync + 'static) {
+fn check(bound: Option<usize>, steps: usize, model: impl Fn() + Send + Sync + 'static) {
     let mut builder = loom::model::Builder::new();
     // The environment must not narrow the search: a cap that is reached passes silently.
     builder.preemption_bound = bound;
     (builder.max_duration, builder.max_permutations, builder.checkpoint_file) = (None, None, None);
-    builder.max_branches = 5_000;
+    builder.max_branches = steps;
 
     let executions = Arc::new(AtomicUsize::new(0));
     let counter = executions.clone();
