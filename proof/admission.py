@@ -108,12 +108,12 @@ def may_close(s):
 # Acquiring.
 
 
-@action(LOCKS, "try_acquire", "poll_acquire")
+@action(LOCKS, "try_acquire_locked", "poll_acquire")
 def acquire(s, n: WEIGHT):
     return And(is_weight(s, n), Not(s.closed), has_room(s, n)), dict(active=s.active + n, held=s.held + n)
 
 
-@action(LOCKS, "try_acquire", "poll_acquire")
+@action(LOCKS, "try_acquire_locked", "poll_acquire")
 def refuse(s, n: WEIGHT):
     """Closed or full. That covers a request which would deadlock, and a queued one under a limit of 0."""
     return And(is_weight(s, n), Or(s.closed, Not(has_room(s, n)))), {}
@@ -165,7 +165,7 @@ def cancel_granted(s, k: KEY):
     return s.granted(k), dict(set_granted(s, k, False), active=s.active - s.permits(k), assigning=True)
 
 
-@action(LOCKS, "release_to_next")
+@action(LOCKS, "release_and")
 def release(s, n: WEIGHT):
     # Assumed: the caller has the permits that it releases.
     return And(is_weight(s, n), n <= s.held), dict(active=s.active - n, held=s.held - n, assigning=True)

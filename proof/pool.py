@@ -1,4 +1,4 @@
-"""The pool and its queues: src/runtime/pool and src/runtime/queue.rs.
+"""The pool and its queues: src/runtime/pool and src/runtime/backlog.rs.
 
 A queue is a part of the pool's state that has a lock of its own. Other threads can push and pop
 between any two actions of a section under the pool's lock, whose progress is `phase`.

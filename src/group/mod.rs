@@ -3,7 +3,6 @@
 mod checked;
 pub(crate) mod outcome;
 mod refused;
-pub(crate) mod semaphore;
 pub(crate) mod shared;
 mod spawner;
 
@@ -231,7 +230,7 @@ impl<E: Send + 'static> Group<E> {
     /// assert!(errgroup::Group::<String>::new().try_set_limit(8).is_ok());
     /// ```
     pub fn try_set_limit(&self, limit: impl Into<Option<usize>>) -> Result<(), TasksActive> {
-        self.shared.semaphore.set_limit(limit.into()).map_err(TasksActive)
+        self.shared.semaphore().set_limit(limit.into()).map_err(TasksActive)
     }
 
     /// How many tasks have been admitted and have not ended.
@@ -243,7 +242,7 @@ impl<E: Send + 'static> Group<E> {
     /// ```
     #[must_use]
     pub fn active(&self) -> usize {
-        self.shared.semaphore.active()
+        self.shared.semaphore().active()
     }
 
     /// Cancels the group's context, if it has one. That is no error in itself.
@@ -320,7 +319,8 @@ impl<E: Send + 'static> Group<E> {
     /// ```
     #[must_use]
     pub fn wait_timeout(&self, timeout: Duration) -> bool {
-        let (end, mut idle) = (sync::now().checked_add(timeout), self.shared.semaphore.idle(false));
+        let (end, mut idle) =
+            (sync::now().checked_add(timeout), self.shared.semaphore().idle(false));
         self.shared.waiting(|| block::until(end, |cx| Pin::new(&mut idle).poll(cx))).is_some()
     }
 
@@ -348,7 +348,7 @@ impl<E> Group<E> {
 
     fn abandon(&mut self) {
         self.closed = true;
-        self.shared.semaphore.close();
+        self.shared.detach();
         self.shared.outcome.cancel();
     }
 }
@@ -375,6 +375,6 @@ impl<E: Send + 'static> Default for Group<E> {
 
 impl<E> fmt::Debug for Group<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.shared.semaphore.describe("Group", f)
+        self.shared.semaphore().describe("Group", f)
     }
 }

@@ -3,6 +3,7 @@
 use std::{error, fmt};
 
 use crate::context::ContextError;
+use crate::runtime::semaphore::AcquireError;
 
 /// A task that was not started, and why.
 ///
@@ -40,6 +41,15 @@ pub enum Reason {
     /// The context given to `go_until` is done. For a service's `go_if_live`, it is the service's
     /// own context.
     Done(ContextError),
+}
+
+impl Reason {
+    pub(crate) fn of(error: AcquireError) -> Self {
+        match error {
+            AcquireError::Full => Self::Full,
+            AcquireError::Closed => Self::Closed,
+        }
+    }
 }
 
 impl<F> Refused<F> {

@@ -8,21 +8,27 @@
 //! A task that has to wait for its permit can be left with the semaphore. Whoever releases a permit
 //! then gets the task, and a worker goes straight on to it.
 //!
-//! Invariant: each permit is released exactly once, by `run`, or by whoever finds that the task
-//! cannot start.
+//! Invariants:
+//!
+//! 1. Each permit is released exactly once, by `current::run`, or by whoever finds that the task
+//!    cannot start.
+//! 2. A `Shared` outlives its active tasks, which hold no reference to it. Whatever has made it
+//!    either joins them or calls `detach`, except a service, to which each of its tasks refers.
 
+use std::any::Any;
 use std::future;
-use std::sync::Arc;
-use std::task::{Poll, Waker};
+use std::sync::{Arc, Weak};
+use std::task::{Poll, Wake, Waker};
 
 use super::outcome::Outcome;
-use super::semaphore::{Request, Semaphore};
+
 use super::{Reason, Refused};
 use crate::context::Context;
 use crate::runtime::scheduler::Scheduler;
-use crate::runtime::task::{self, Body, Job, Origin, Owner, Task, TaskId};
-use crate::runtime::unwind::{self, ignore_panic};
-use crate::runtime::{Executor, block, current};
+use crate::runtime::semaphore::{AcquireError, Locked, Request, Semaphore};
+use crate::runtime::task::{self, Body, Job, Origin, Owner, Refusal, Task, TaskId};
+use crate::runtime::unwind::{Payload, ignore_panic};
+use crate::runtime::{Executor, block};
 use crate::seam::Inherited;
 
 const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is blocked in `go` on \
@@ -30,10 +36,8 @@ const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is
     `try_go` there, and run a refused task in place with `into_task`";
 const NO_THREAD: &str = "errgroup: cannot start a thread to run the task";
 
-/// What a group shares with its tasks and spawners.
-#[repr(C)] // The semaphore shares a cache line with the reference count.
+/// What a group shares with its spawners, and with those of its tasks that fail.
 pub(crate) struct Shared<E> {
-    pub(crate) semaphore: Semaphore,
     pub(crate) outcome: Outcome<E>,
     scheduler: Scheduler,
     scoped: bool,
@@ -47,6 +51,8 @@ pub(crate) struct Options {
     pub(crate) executor: Option<Executor>,
     /// The code that makes the group joins it before it returns, as a scope does.
     pub(crate) scoped: bool,
+    /// That code is a future, which can outlive the blocking task that first polls it.
+    pub(crate) movable: bool,
 }
 
 /// What a spawn does if the group is full.
@@ -66,11 +72,33 @@ pub(crate) enum Admission<'a> {
 
 impl<E> Shared<E> {
     pub(crate) fn new(
-        Options { limit, executor, scoped }: Options,
+        Options { limit, executor, scoped, movable }: Options,
         outcome: Outcome<E>,
-    ) -> Arc<Self> {
-        let (semaphore, scheduler) = (Semaphore::new(limit), Scheduler::new(executor, scoped));
-        Arc::new(Self { semaphore, outcome, scheduler, scoped })
+    ) -> Arc<Self>
+    where
+        E: Send + 'static,
+    {
+        Arc::new_cyclic(|owner: &Weak<Self>| {
+            let semaphore = Semaphore::for_group(limit, owner.clone());
+            let scheduler = Scheduler::new(executor, semaphore, scoped && !movable);
+            Self { outcome, scheduler, scoped }
+        })
+    }
+
+    #[inline]
+    pub(crate) fn semaphore(&self) -> &Semaphore {
+        self.scheduler.semaphore()
+    }
+
+    /// Closes the group, and keeps it alive until its tasks have ended (invariant 2).
+    pub(crate) fn detach(&self) {
+        struct Keep(#[expect(dead_code, reason = "it is only dropped")] Arc<dyn Owner>);
+        impl Wake for Keep {
+            fn wake(self: Arc<Self>) {}
+        }
+        let semaphore = self.semaphore();
+        semaphore.close();
+        let _ = semaphore.wake_when_idle(&Arc::new(Keep(semaphore.owner())).into());
     }
 
     /// Runs `wait`, which blocks until tasks of this group have ended, and tells the pool so.
@@ -98,28 +126,26 @@ impl<E> Shared<E> {
     #[track_caller]
     fn admit(&self, admission: Admission<'_>) -> Result<Option<Request>, Reason> {
         match admission {
-            Admission::Try => self.semaphore.try_acquire(1)?,
+            Admission::Try => self.semaphore().try_acquire(1).map_err(Reason::of)?,
             Admission::Until(ctx) => self.admit_until(ctx, None)?,
             Admission::Checked(ctx) => self.admit_until(ctx, self.scheduler.own_task())?,
-            Admission::Block if self.admit_soon() => {}
+            Admission::Block if self.admit_soon().is_some() => {}
             Admission::Block => {
-                let acquire = self.semaphore.acquire(1, self.scheduler.own_task());
-                let acquired = self.waiting(|| block::on(acquire));
-                assert!(acquired != Err(Reason::Full), "{DEADLOCK}");
-                acquired?;
+                let acquire = self.semaphore().acquire(1, self.scheduler.own_task());
+                unless_deadlocked(self.waiting(|| block::on(acquire)))?;
             }
             Admission::Queue => {
                 let mut request = Request::queued();
                 let Poll::Ready(acquired) =
-                    self.semaphore.poll_acquire(&mut request, Waker::noop())
+                    self.semaphore().poll_acquire(&mut request, Waker::noop())
                 else {
                     return Ok(Some(request));
                 };
                 assert!(
-                    acquired != Err(Reason::Full),
+                    acquired != Err(AcquireError::Full),
                     "errgroup: a limit of 0 would never start a queued task"
                 );
-                acquired?;
+                acquired.map_err(Reason::of)?;
             }
         }
         Ok(None)
@@ -127,30 +153,21 @@ impl<E> Shared<E> {
 
     /// Takes a permit without joining the waiters, if one is free now or within a spin.
     #[inline]
-    fn admit_soon(&self) -> bool {
-        self.semaphore.try_acquire(1).is_ok()
-            || (self.semaphore.spin_for_room() && self.semaphore.try_acquire(1).is_ok())
+    fn admit_soon(&self) -> Option<Locked<'_>> {
+        let semaphore = self.semaphore();
+        let attempt = || semaphore.try_acquire_locked(1).ok();
+        attempt().or_else(|| semaphore.spin_for_room().then(attempt)?)
     }
 
     #[track_caller]
     fn admit_until(&self, ctx: &Context, caller: Option<TaskId>) -> Result<(), Reason> {
         ctx.check().map_err(Reason::Done)?;
-        if !self.admit_soon() {
-            let acquire = self.semaphore.acquire(1, caller);
-            let acquired = self.waiting(|| ctx.block_on(acquire)).map_err(Reason::Done)?;
-            assert!(acquired != Err(Reason::Full), "{DEADLOCK}");
-            acquired?;
+        if self.admit_soon().is_none() {
+            let acquire = self.semaphore().acquire(1, caller);
+            unless_deadlocked(self.waiting(|| ctx.block_on(acquire)).map_err(Reason::Done)?)?;
         }
         // The slot may be that of a task which cancelled `ctx` by failing.
-        ctx.check().map_err(Reason::Done).inspect_err(|_| self.semaphore.release(1))
-    }
-
-    /// Ends a task. The caller must see that the job which this admits runs.
-    #[inline]
-    fn release(&self, handle: Option<Waker>) -> Option<Job> {
-        let admitted = self.semaphore.release_to_next(1);
-        handle.into_iter().for_each(Waker::wake);
-        admitted
+        ctx.check().map_err(Reason::Done).inspect_err(|_| self.semaphore().release(1))
     }
 
     /// Blocks until no task is active and, if told to, closes in the same step.
@@ -161,17 +178,24 @@ impl<E> Shared<E> {
             "errgroup: deadlock: a task cannot wait for its own group"
         );
         self.scheduler.help(None);
-        self.semaphore.spin_for_idle();
-        self.waiting(|| block::on(self.semaphore.idle(close)));
+        self.semaphore().spin_for_idle();
+        self.waiting(|| block::on(self.semaphore().idle(close)));
         self.join_threads();
     }
+}
+
+/// A request that may wait is refused as full only if it would wait for ever.
+#[track_caller]
+fn unless_deadlocked(acquired: Result<(), AcquireError>) -> Result<(), Reason> {
+    assert!(acquired != Err(AcquireError::Full), "{DEADLOCK}");
+    acquired.map_err(Reason::of)
 }
 
 impl<E: Send + 'static> Shared<E> {
     #[inline]
     #[track_caller]
     pub(crate) fn go<F>(
-        self: &Arc<Self>,
+        &self,
         admission: Admission<'_>,
         origin: Origin,
         task: F,
@@ -186,7 +210,7 @@ impl<E: Send + 'static> Shared<E> {
     #[inline]
     #[track_caller]
     pub(crate) fn start<F>(
-        self: &Arc<Self>,
+        &self,
         admission: Admission<'_>,
         origin: Origin,
         task: F,
@@ -198,9 +222,7 @@ impl<E: Send + 'static> Shared<E> {
         };
         let job = self.job(origin, None, body(task));
         match request {
-            Some(request) => {
-                self.semaphore.hand_over(&request, job).into_iter().for_each(Job::start)
-            }
+            Some(request) => self.semaphore().start(self.semaphore().hand_over(&request, job)),
             None => self.submit(job),
         }
         Ok(())
@@ -209,18 +231,17 @@ impl<E: Send + 'static> Shared<E> {
     /// As `start` with `Admission::Block`, for a caller that keeps the group open.
     #[inline]
     #[track_caller]
-    pub(crate) fn go_blocking(
-        self: &Arc<Self>,
-        origin: Origin,
-        handle: Option<Waker>,
-        body: Body<'static>,
-    ) {
+    pub(crate) fn go_blocking(&self, origin: Origin, handle: Option<Waker>, body: Body<'static>) {
         if !self.scheduler.is_pooled() {
             self.admit(Admission::Block).expect("the caller keeps the group open");
-        } else if !self.admit_soon() {
-            return self.go_in_turn(self.job(origin, handle, body));
+            return self.submit(self.job(origin, handle, body));
         }
-        self.submit(self.job(origin, handle, body));
+        let job = self.job(origin, handle, body);
+        match self.admit_soon() {
+            Some(queued) => self.undo_if_refused(self.scheduler.submit_locked(queued, job)),
+
+            None => self.go_in_turn(job),
+        }
     }
 
     /// Blocks until `job` is admitted. It waits with the semaphore, so that the worker which frees
@@ -228,66 +249,63 @@ impl<E: Send + 'static> Shared<E> {
     #[track_caller]
     fn go_in_turn(&self, job: Job) {
         let mut request = Request::new(1, self.scheduler.own_task());
-        let first = self.semaphore.poll_acquire(&mut request, Waker::noop());
-        assert!(matches!(first, Poll::Pending | Poll::Ready(Ok(()))), "{DEADLOCK}");
-        if let Some(job) = self.semaphore.hand_over(&request, job) {
+        if let Poll::Ready(acquired) = self.semaphore().poll_acquire(&mut request, Waker::noop()) {
+            unless_deadlocked(acquired).expect("the caller keeps the group open");
+        }
+        if let Some(job) = self.semaphore().hand_over(&request, job) {
             return self.submit(job);
         }
-        let admitted = future::poll_fn(|cx| self.semaphore.poll_acquire(&mut request, cx.waker()));
+        let admitted =
+            future::poll_fn(|cx| self.semaphore().poll_acquire(&mut request, cx.waker()));
         self.waiting(|| block::on(admitted)).expect("the caller keeps the group open");
     }
 
     #[inline]
-    fn job(self: &Arc<Self>, origin: Origin, handle: Option<Waker>, body: Body<'static>) -> Job {
+    fn job(&self, origin: Origin, handle: Option<Waker>, body: Body<'static>) -> Job {
         let inherited = Inherited::capture(&origin, self.scoped);
-        Job::Task(self.clone(), Task { body, origin, inherited, handle })
+        Job::Task(Task { body, origin, inherited, handle })
     }
 
     /// Sees that a task runs, for a caller that has taken its permit and captured its state.
     #[track_caller]
-    pub(crate) fn launch_with(
-        self: &Arc<Self>,
-        origin: Origin,
-        inherited: Inherited,
-        body: Body<'static>,
-    ) {
-        self.submit(Job::Task(self.clone(), Task { body, origin, inherited, handle: None }));
+    pub(crate) fn launch(&self, origin: Origin, inherited: Inherited, body: Body<'static>) {
+        self.submit(Job::Task(Task { body, origin, inherited, handle: None }));
     }
 
-    /// With no thread to run the job, undoes its admission and panics.
-    #[inline]
     #[track_caller]
     fn submit(&self, job: Job) {
-        if let Err(refusal) = self.scheduler.submit(job) {
+        self.undo_if_refused(self.scheduler.submit(job));
+    }
+
+    /// With no thread to run a job, undoes its admission and panics.
+    #[inline]
+    #[track_caller]
+    fn undo_if_refused(&self, submitted: Result<(), Refusal>) {
+        if let Err(refusal) = submitted {
             let (job, error) = *refusal;
             ignore_panic(|| drop(job));
-            self.semaphore.release(1);
+            self.semaphore().release(1);
             panic!("{NO_THREAD}: {error}");
         }
     }
 }
 
 impl<E: Send + 'static> Owner for Shared<E> {
-    #[inline]
-    fn run(&self, Task { body, origin, inherited, handle }: Task) -> Option<Job> {
-        let typed = || body().map_err(|error| *error.downcast().expect("boxed as an `E`"));
-        // The call drops the captures, and `report` drops an error that is not the first.
-        let run = move || inherited.enter(|| self.outcome.report(unwind::catch(typed), &origin));
-        current::as_task(handle.as_ref().map(task::id_of), run);
-        self.release(handle)
+    fn report(&self, failure: Result<Box<dyn Any + Send>, Payload>, origin: &Origin) {
+        let typed = |error: Box<dyn Any + Send>| Err(*error.downcast().expect("boxed as an `E`"));
+        self.outcome.report(failure.map(typed), origin);
     }
 
-    fn start(self: Arc<Self>, task: Task) {
-        let mut next = Some(Job::Task(self.clone(), task));
+    fn start(&self, job: Job) {
+        let mut next = Some(job);
         // A loop, as each failure admits the next queued task, which may fail in the same way.
         while let Some(Err(refusal)) = next.map(|job| self.scheduler.submit(job)) {
-            let (Job::Task(_, mut task), error) = *refusal else {
-                unreachable!("it is the same job")
-            };
+            let (Job::Task(mut task), error) = *refusal else { unreachable!("it is the same job") };
             self.outcome.report(Err(Box::new(format!("{NO_THREAD}: {error}"))), &task.origin);
             let handle = task.handle.take();
             ignore_panic(|| drop(task));
-            next = self.release(handle);
+            next = self.semaphore().release_and(1, |_, admitted| admitted);
+            handle.into_iter().for_each(Waker::wake);
         }
     }
 }
@@ -299,6 +317,6 @@ pub(crate) trait AnyGroup: Send + Sync {
 
 impl<E: Send> AnyGroup for Shared<E> {
     fn parts(&self) -> (&Semaphore, &Scheduler) {
-        (&self.semaphore, &self.scheduler)
+        (self.semaphore(), &self.scheduler)
     }
 }

@@ -102,7 +102,7 @@ impl<T: Send + 'static, E: fmt::Display + Send + Sync + 'static> Solo<T, E> {
 
 impl<T, E> fmt::Debug for Solo<T, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let ended = self.group.shared.semaphore.active() == 0;
+        let ended = self.group.shared.semaphore().active() == 0;
         f.debug_struct("Solo").field("ended", &ended).finish_non_exhaustive()
     }
 }

@@ -6,11 +6,14 @@
 
 use std::cell::RefCell;
 use std::sync::{Arc, Weak};
+use std::task::Waker;
 use std::{iter, mem, ptr};
 
+use super::backlog::Backlog;
 use super::queue::Queue;
-use super::task::{Job, TaskId};
-use super::unwind::ignore_panic;
+use super::semaphore::Semaphore;
+use super::task::{self, Job, Task, TaskId};
+use super::unwind::{self, ignore_panic};
 use crate::sync;
 
 sync::local! {
@@ -23,7 +26,7 @@ struct Current {
     /// Set only while user code of one of those jobs runs.
     task: Option<TaskId>,
     /// The tasks that this thread was inside when it began to help with this queue.
-    outer: Vec<Tasks>,
+    outer: Vec<Frame>,
     awaited: Awaited,
 }
 
@@ -38,9 +41,26 @@ impl Current {
     fn task(&self) -> Option<Tasks> {
         Some(Tasks { id: Some(self.task?), queue: self.queue.clone()? })
     }
+
+    fn frame(&self) -> Option<Frame> {
+        Some(Frame { task: self.task()?, awaited: self.awaited.clone() })
+    }
 }
 
-/// The tasks that a thread may be waiting for. It is cheap to clone.
+/// A task on a thread's stack, and what it may be waiting for.
+#[derive(Clone)]
+pub(super) struct Frame {
+    pub(super) task: Tasks,
+    pub(super) awaited: Awaited,
+}
+
+impl Frame {
+    pub(super) fn waits(&self) -> bool {
+        self.awaited.iter().next().is_some()
+    }
+}
+
+/// The tasks that a task may be waiting for. It is cheap to clone.
 #[derive(Clone)]
 pub(super) struct Awaited {
     in_wait: Option<Tasks>,
@@ -81,27 +101,29 @@ fn with<T>(f: impl FnOnce(&mut Current) -> T) -> Option<T> {
 }
 
 /// The queue for a new group. If it is `scoped`, the calling task joins it before it ends.
-pub(super) fn new_queue(scoped: bool) -> Arc<Queue> {
-    let in_task = with(|current| {
-        let (own, id) = current.queue.as_ref().zip(current.task)?;
-        let parent = scoped.then(|| (Arc::downgrade(own), id));
-        let queue = Arc::new(Queue { parent, ..Queue::default() });
-        let created = Arc::make_mut(current.awaited.created.get_or_insert_default());
-        if created.len() == created.capacity() {
-            created.retain(|queue| queue.strong_count() > 0);
-            created.reserve(created.len());
-        }
-        created.push(Arc::downgrade(&queue));
-        Some(queue)
-    });
-    in_task.flatten().unwrap_or_default()
+pub(super) fn new_queue(semaphore: Semaphore, scoped: bool) -> Arc<Queue> {
+    let own = task();
+    let parent =
+        own.as_ref().filter(|_| scoped).and_then(|own| Some((Arc::downgrade(&own.queue), own.id?)));
+    let queue = Arc::new(Queue { semaphore, parent, process: Default::default() });
+    if own.is_some() {
+        with(|current| {
+            let created = Arc::make_mut(current.awaited.created.get_or_insert_default());
+            if created.len() == created.capacity() {
+                created.retain(|queue| queue.strong_count() > 0);
+                created.reserve(created.len());
+            }
+            created.push(Arc::downgrade(&queue));
+        });
+    }
+    queue
 }
 
 /// Calls `run_jobs`, which passes jobs of `queue` to `run`. The thread may be inside another task.
 pub(super) fn enter<T>(queue: &Arc<Queue>, run_jobs: impl FnOnce() -> T) -> T {
     let previous = with(|current| {
         let mut outer = mem::take(&mut current.outer);
-        outer.extend(current.task());
+        outer.extend(current.frame());
         mem::replace(current, Current { queue: Some(queue.clone()), outer, ..Current::NONE })
     });
     let output = run_jobs();
@@ -112,21 +134,38 @@ pub(super) fn enter<T>(queue: &Arc<Queue>, run_jobs: impl FnOnce() -> T) -> T {
     output
 }
 
-/// Runs a job. It never panics. The caller must see that the job which this returns runs too.
+/// Runs a job of `queue`, and never panics. In the critical section that ends the job, it calls
+/// `then`, as [`Semaphore::release_and`] does.
 #[inline]
-pub(super) fn run(job: Job) -> Option<Job> {
-    let mut next = None;
-    // Dropping a task's owner can drop the error of a detached group.
-    ignore_panic(|| match job {
-        Job::Task(owner, task) => next = owner.run(task),
-        Job::Callback(callback) => as_task(None, callback),
-    });
-    next
+pub(super) fn run<T>(
+    queue: &Queue,
+    job: Job,
+    then: impl FnOnce(&mut Backlog, Option<Job>) -> T,
+) -> T {
+    let Task { body, origin, inherited, handle } = match job {
+        Job::Task(task) => task,
+        Job::Callback(callback) => {
+            as_task(None, callback);
+            return then(&mut queue.lock(), None);
+        }
+    };
+    // The call drops the captures, and `report` drops an error that is not the first.
+    let run = move || {
+        inherited.enter(|| {
+            if let Some(failure) = unwind::catch(body).map(Result::err).transpose() {
+                queue.semaphore.owner().report(failure, &origin);
+            }
+        });
+    };
+    as_task(handle.as_ref().map(task::id_of), run);
+    let output = queue.semaphore.release_and(1, then);
+    handle.into_iter().for_each(Waker::wake);
+    output
 }
 
 /// Runs the user code of a job, under the given id or a fresh one. It never panics.
 #[inline]
-pub(crate) fn as_task(id: Option<TaskId>, user_code: impl FnOnce()) {
+fn as_task(id: Option<TaskId>, user_code: impl FnOnce()) {
     with(|current| current.task = id.or(Some(ptr::from_ref(&id).addr())));
     ignore_panic(user_code);
     with(|current| {
@@ -159,10 +198,9 @@ pub(super) fn assert_can_end() {
 }
 
 /// If this thread is in a task that may be waiting for others: the tasks on its stack, the innermost
-/// last, and those others.
-pub(super) fn nested_wait() -> Option<(Vec<Tasks>, Awaited)> {
-    with(|current| {
-        let task = current.task().filter(|_| current.awaited.iter().next().is_some())?;
-        Some((current.outer.iter().cloned().chain([task]).collect(), current.awaited.clone()))
-    })?
+/// last.
+pub(super) fn nested_wait() -> Option<Vec<Frame>> {
+    let stack =
+        with(|current| Some([&current.outer[..], &[current.frame()?]].concat())).flatten()?;
+    stack.iter().any(Frame::waits).then_some(stack)
 }

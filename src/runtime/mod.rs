@@ -14,6 +14,10 @@ mod park;
 
 pub(crate) mod task;
 
+mod backlog;
+
+pub(crate) mod semaphore;
+
 pub(crate) mod queue;
 
 pub(crate) mod current;

@@ -8,9 +8,11 @@
 use std::sync::Arc;
 use std::{io, mem};
 
+use super::backlog::Backlog;
 use super::config::{self, Executor};
 use super::current::{self, Tasks};
 use super::queue::{FORKED, Queue};
+use super::semaphore::{Locked, Semaphore};
 use super::task::{Job, Refusal, TaskId};
 use super::{pool, thread};
 use crate::sync::{self, JoinHandle, Mutex};
@@ -24,20 +26,32 @@ pub(crate) struct Scheduler {
 
 impl Scheduler {
     /// `scoped` says that the calling task, if there is one, joins the group before it ends.
-    pub(crate) fn new(executor: Option<Executor>, scoped: bool) -> Self {
-        let (executor, queue) = (Executor::resolve(executor), current::new_queue(scoped));
+    pub(crate) fn new(executor: Option<Executor>, semaphore: Semaphore, scoped: bool) -> Self {
+        let (executor, queue) =
+            (Executor::resolve(executor), current::new_queue(semaphore, scoped));
         Self { executor, queue, threads: Mutex::default() }
     }
 
+    #[inline]
+    pub(crate) fn semaphore(&self) -> &Semaphore {
+        &self.queue.semaphore
+    }
+
+    #[inline]
     pub(crate) fn is_pooled(&self) -> bool {
         self.executor != Executor::ThreadPerTask
     }
 
-    /// Sees that `job` runs, or hands it back if there is no thread for it.
+    /// As `submit`, for a pooled group whose semaphore the caller has locked.
     #[inline]
+    pub(crate) fn submit_locked(&self, queued: Locked<'_>, job: Job) -> Result<(), Refusal> {
+        pool::submit(&self.queue, queued, job, self.executor == Executor::Helping)
+    }
+
+    /// Sees that `job` runs, or hands it back if there is no thread for it.
     pub(crate) fn submit(&self, job: Job) -> Result<(), Refusal> {
         if self.is_pooled() {
-            return pool::submit(&self.queue, job, self.executor == Executor::Helping);
+            return self.submit_locked(self.queue.lock(), job);
         }
         if !self.queue.process.claim(sync::process_id()) {
             return Err(Box::new((job, io::Error::other(FORKED))));
@@ -74,21 +88,16 @@ impl Scheduler {
         if self.executor != Executor::Helping {
             return;
         }
-        current::enter(&self.queue, || {
-            let pop = |admitted: Option<Job>| {
-                let mut state = self.queue.state.lock();
-                state.jobs.extend(admitted);
-                state.pop(task)
-            };
-            let mut next = pop(None);
-            while let Some(job) = next.take() {
-                match (current::run(job), task) {
-                    (admitted, None) => next = pop(admitted),
-                    (admitted, Some(_)) => admitted.into_iter().for_each(Job::start),
+        let first = self.queue.lock().pop(task);
+        match (first, task) {
+            (Some(job), Some(_)) => run_alone(&self.queue, job),
+            (mut next, _) => current::enter(&self.queue, || {
+                while let Some(job) = next {
+                    next = current::run(&self.queue, job, Backlog::next);
                 }
-            }
-            pool::finish_helping(&self.queue);
-        });
+            }),
+        }
+        pool::finish_helping(&self.queue);
     }
 
     /// Calls `wait`, which blocks until the given task, or else some of the group's, have ended.
@@ -114,8 +123,14 @@ pub(crate) fn submit_callback(callback: Box<dyn FnOnce() + Send>) {
         Executor::Pool | Executor::Helping => pool::submit_callback(job),
     };
     if let Err(refusal) = started {
-        current::enter(&Arc::default(), || current::run(refusal.0));
+        run_alone(&Arc::default(), refusal.0);
     }
+}
+
+/// Runs one job on this thread, and passes on the job that its end admits.
+fn run_alone(queue: &Arc<Queue>, job: Job) {
+    let admitted = current::enter(queue, || current::run(queue, job, |_, admitted| admitted));
+    queue.semaphore.start(admitted);
 }
 
 /// Starts a thread for one job. If that works, the thread takes the `finished` ones and joins them
@@ -130,8 +145,7 @@ fn spawn(
     let (settings, own) = (config::threads(), slot.clone());
     let main = move || {
         let (job, finished) = own.lock().take().expect("taken once");
-        let admitted = current::enter(&queue, || current::run(job));
-        admitted.into_iter().for_each(Job::start);
+        run_alone(&queue, job);
         finished.into_iter().for_each(JoinHandle::join);
     };
     thread::spawn(&settings.name, settings.stack_size, main).map_err(|error| {

@@ -6,6 +6,7 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::task::Waker;
 
+use super::unwind::Payload;
 use crate::seam::Inherited;
 
 /// Tells a task from the others that are active in its group. It is the address of something that
@@ -55,16 +56,15 @@ pub(crate) struct Task {
 
 /// The group that a task belongs to, without its error type.
 pub(crate) trait Owner: Send + Sync {
-    /// Runs the task, records how it ended, and releases its slot. If that admits a task which was
-    /// waiting for the slot, the caller gets it and must see that it runs.
-    fn run(&self, task: Task) -> Option<Job>;
+    /// Records that a task has returned an error, or else that it has panicked.
+    fn report(&self, failure: Result<Box<dyn Any + Send>, Payload>, origin: &Origin);
 
     /// Has the group's executor run an admitted task. If no thread is to be had, the task fails.
-    fn start(self: Arc<Self>, task: Task);
+    fn start(&self, job: Job);
 }
 
 pub(crate) enum Job {
-    Task(Arc<dyn Owner>, Task),
+    Task(Task),
     Callback(Box<dyn FnOnce() + Send>),
 }
 
@@ -79,12 +79,6 @@ pub(crate) type Refusal = Box<(Job, std::io::Error)>;
 impl Job {
     /// The id of a task that has a handle. Others get one when they start.
     pub(crate) fn id(&self) -> Option<TaskId> {
-        if let Self::Task(_, task) = self { task.handle.as_ref().map(id_of) } else { None }
-    }
-
-    /// As [`Owner::start`], for a job that [`Owner::run`] returned or a semaphore admitted.
-    pub(crate) fn start(self) {
-        let Self::Task(owner, task) = self else { unreachable!("a callback waits for no slot") };
-        owner.start(task);
+        if let Self::Task(task) = self { task.handle.as_ref().map(id_of) } else { None }
     }
 }

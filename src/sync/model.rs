@@ -145,6 +145,8 @@ impl Hint {
 
     pub(crate) fn delay(&self, _flag: u8) {}
 
+    pub(crate) fn await_work(&self, _flag: u8) {}
+
     pub(crate) fn linger(&self, _flag: u8) {}
 }
 

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::io;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, OnceLock, PoisonError, TryLockError};
 use std::time::{Duration, Instant};
 
@@ -28,11 +28,15 @@ impl<T> Mutex<T> {
         self.attempt().unwrap_or_else(|| self.lock_contended())
     }
 
-    /// Backing off lets the holder keep the cache line for a run of operations. For `capture`.
+    /// Pausing lets the holder keep the cache line for a run of operations, for `spawn`. Yielding
+    /// lets a holder that has lost its core go on, for `sleep1000`.
     #[cold]
     fn lock_contended(&self) -> Guard<'_, T> {
-        for pauses in 1..=8 {
-            (0..3 * pauses).for_each(|_| pause());
+        for nanos in [50, 300, 1_000, 0, 0] {
+            match nanos {
+                0 => std::thread::yield_now(),
+                _ => _ = pause(Duration::from_nanos(nanos), || false),
+            }
             if let Some(guard) = self.attempt() {
                 return guard;
             }
@@ -170,18 +174,23 @@ pub(crate) fn spawn(
     builder.spawn(main).map(JoinHandle)
 }
 
-/// The id of the first process to claim it.
+/// The id of the first process to claim it, or 0. Relaxed: every claim in one process stores the
+/// same id, and a `fork` copies it.
 #[derive(Default)]
-pub(crate) struct Process(OnceLock<u32>);
+pub(crate) struct Process(AtomicU32);
 
 impl Process {
     /// Says false if another process has claimed it: the parent of this one, before a `fork`.
     pub(crate) fn claim(&self, id: u32) -> bool {
-        *self.0.get_or_init(|| id) == id
+        if self.0.load(Relaxed) == 0 {
+            self.0.store(id, Relaxed);
+        }
+        self.0.load(Relaxed) == id
     }
 
     pub(crate) fn is_other(&self) -> bool {
-        self.0.get().is_some_and(|id| *id != std::process::id())
+        let id = self.0.load(Relaxed);
+        id != 0 && id != std::process::id()
     }
 }
 

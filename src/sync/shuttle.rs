@@ -214,6 +214,10 @@ impl Hint {
         switch();
     }
 
+    pub(crate) fn await_work(&self, _flag: u8) {
+        switch();
+    }
+
     /// The lock that follows is a scheduling point already.
     pub(crate) fn linger(&self, _flag: u8) {}
 }

@@ -5,33 +5,51 @@
 //! relaxed. The models replace a spin with a free choice of its answer.
 //!
 //! A spin saves a sleep and a wake-up if what it waits for comes within microseconds, and wastes
-//! CPU time otherwise. So each thread spins only while that has lately paid: each miss doubles the
-//! number of spins that it skips after a miss, and each hit halves it.
+//! CPU time otherwise. So a thread spins only for as long as spinning has lately paid. Each spin
+//! that succeeds earns it `SAVED`, less the time that it took. One that fails costs it most of what
+//! it has earned.
 
 use std::cell::Cell;
+use std::hint::spin_loop;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-/// Outlasts the transfer of a cache line between cores, or two threads would keep trading it.
-const PAUSE: Duration = Duration::from_nanos(100);
-/// How long a spin lasts. It outlasts a wake-up, or two threads that have once slept would never
-/// find each other spinning again. For `limit1`, `limit8` and `fanout4`.
-const LIMIT: Duration = Duration::from_micros(100);
-/// A thread whose spins keep missing tries about one in 128. For `request` and `io_limit`.
-const MAX_MISSES: u8 = 7 + FORGIVEN;
-/// The first few misses skip nothing, as the other thread may only have lost its core for a moment.
-const FORGIVEN: u8 = 3;
+/// About what a sleep and a wake-up cost.
+const SAVED: Duration = Duration::from_micros(20);
+/// The longest that a spin lasts. It outlasts a wake-up.
+const LONGEST: Duration = Duration::from_micros(100);
+/// A spin keeps its core for this long, and then yields. It outlasts a hand-over between two cores.
+const BEFORE_YIELDING: Duration = Duration::from_micros(3);
+/// A yield that takes longer than this has let another thread run.
+const SWITCH: Duration = Duration::from_micros(4);
+/// How long one side of a queue lets the other work undisturbed. For `limit8`.
+const BATCH: Duration = Duration::from_micros(1);
 
 thread_local! {
-    /// This thread's misses less its hits, and how many spins it has yet to skip.
-    static BACKOFF: Cell<(u8, u16)> = const { Cell::new((0, 0)) };
+    static HISTORY: Cell<History> =
+        const { Cell::new(History { credit: Duration::ZERO, failed: None, shares_core: false }) };
 }
 
-/// Spins for `PAUSE`, by the clock, as a spin hint takes ten times longer on some processors than
-/// on others. The count is for a clock that is too coarse.
-pub(super) fn pause() {
+/// What a thread knows from its earlier spins.
+#[derive(Clone, Copy)]
+struct History {
+    credit: Duration,
+    /// When the last spin gave up, if it did.
+    failed: Option<Instant>,
+    /// What the last spin waited for happened on this very core, so the next one yields at once.
+    /// For `limit8` and `fanout4` beside a busy neighbour.
+    shares_core: bool,
+}
+
+/// Spins until `done`, or for `time`, and says whether `done` ended it. It goes by the clock, as a
+/// spin hint takes ten times longer on some processors than on others. The count is for a clock
+/// that is too coarse.
+pub(super) fn pause(time: Duration, done: impl Fn() -> bool) -> bool {
     let start = Instant::now();
-    (0..64).take_while(|_| start.elapsed() < PAUSE).for_each(|_| std::hint::spin_loop());
+    (0..1024).take_while(|_| start.elapsed() < time).any(|_| {
+        spin_loop();
+        done()
+    })
 }
 
 /// Flags that guess whether taking a lock is worth it.
@@ -39,48 +57,63 @@ pub(super) fn pause() {
 pub(crate) struct Hint(AtomicU8);
 
 impl Hint {
+    /// It stores only a change, so that a thread which spins keeps its copy of the cache line.
     #[inline]
     pub(crate) fn set(&self, flags: u8) {
-        self.0.store(flags, Relaxed);
+        if self.0.load(Relaxed) != flags {
+            self.0.store(flags, Relaxed);
+        }
+    }
+
+    fn shows(&self, flag: u8) -> bool {
+        self.0.load(Relaxed) & flag != 0
     }
 
     /// Waits briefly for `flag`, and says whether it came.
     pub(crate) fn spin(&self, flag: u8) -> bool {
-        let shows = || self.0.load(Relaxed) & flag != 0;
-        if shows() {
-            return true;
-        }
-        let (misses, skips) = BACKOFF.get();
-        if skips > 0 {
-            BACKOFF.set((misses, skips - 1));
-            return false;
-        }
-        let start = Instant::now();
-        let mut pauses = if super::cores() > 1 { 16 } else { 0 };
-        while !shows() && start.elapsed() < LIMIT {
-            if pauses > 0 {
-                pauses -= 1;
-                pause();
-            } else {
-                std::thread::yield_now();
-            }
-        }
-        if start.elapsed() < LIMIT {
-            BACKOFF.set((misses.saturating_sub(1), 0));
-        } else {
-            let misses = (misses + 1).min(MAX_MISSES);
-            BACKOFF.set((misses, (1 << misses) >> FORGIVEN));
-        }
-        shows()
-    }
-
-    /// Waits up to about a microsecond for `flag` to be cleared. This is only a delay.
-    pub(crate) fn linger(&self, flag: u8) {
-        (0..8).take_while(|_| self.0.load(Relaxed) & flag != 0).for_each(|_| pause());
+        self.shows(flag) || self.spin_on_credit(flag, false)
     }
 
     /// As `spin`, for a caller that goes on in the same way whatever the answer.
     pub(crate) fn delay(&self, flag: u8) {
         self.spin(flag);
+    }
+
+    /// As `delay`, for a worker that has no work.
+    pub(crate) fn await_work(&self, flag: u8) {
+        let _ = self.shows(flag) || self.spin_on_credit(flag, true);
+    }
+
+    /// Waits up to `BATCH` for `flag` to be cleared. This is only a delay.
+    pub(crate) fn linger(&self, flag: u8) {
+        if self.shows(flag) && super::cores() > 1 {
+            pause(BATCH, || !self.shows(flag));
+        }
+    }
+
+    /// Two threads that hand work to each other and have once slept must find each other spinning
+    /// again. So a worker whose last sleep was brief doubles its credit, until its spin outlasts a
+    /// wake-up. The other thread always spins a little, which is then enough. For `fanout4`.
+    fn spin_on_credit(&self, flag: u8, is_worker: bool) -> bool {
+        let (start, History { credit, failed, shares_core }) = (Instant::now(), HISTORY.get());
+        let credit = match failed {
+            None => credit,
+            Some(time) if is_worker && start - time < 2 * LONGEST => 2 * credit + SAVED,
+            Some(_) => credit / 4,
+        }
+        .min(LONGEST);
+        let time = if is_worker { credit } else { credit.max(BEFORE_YIELDING) };
+        let keeps_core = !shares_core && super::cores() > 1;
+        let mut came = keeps_core && pause(time.min(BEFORE_YIELDING), || self.shows(flag));
+        let (mut now, mut shares_core) = (Instant::now(), false);
+        while !came && now - start < time {
+            std::thread::yield_now();
+            let before = std::mem::replace(&mut now, Instant::now());
+            came = self.shows(flag);
+            shares_core = came && now - before > SWITCH;
+        }
+        let credit = if came { credit.saturating_sub(now - start) + SAVED } else { credit };
+        HISTORY.set(History { credit, failed: (!came).then_some(now), shares_core });
+        came
     }
 }

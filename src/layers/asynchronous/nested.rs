@@ -16,8 +16,7 @@
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
-use std::mem::{self, ManuallyDrop};
-use std::pin::Pin;
+use std::mem;
 use std::sync::{Arc, Weak};
 use std::task::{self, Poll, Wake, Waker};
 
@@ -87,9 +86,7 @@ impl Nested {
     /// Ready once every adopted group is idle.
     #[inline]
     pub(crate) fn poll_idle(&mut self, cx: &mut task::Context<'_>) -> Poll<()> {
-        self.0
-            .as_ref()
-            .map_or(Poll::Ready(()), |adopted| wake_when_idle(&adopted.groups, cx.waker()))
+        self.0.as_ref().map_or(Poll::Ready(()), |adopted| adopted.groups.wake_when_idle(cx.waker()))
     }
 
     /// As `poll_idle`, for a task of `group`. It is also ready if the wait would be part of a cycle.
@@ -119,17 +116,10 @@ pub(super) fn adopt(semaphore: &Semaphore) -> Option<Arc<Adopted>> {
     CURRENT.with(|current| current.set(Some(Nested(Some(adopted.clone())))));
     adopted.groups.try_acquire(1).expect("it has no limit, and is never closed");
     let release = Waker::from(adopted.clone());
-    if wake_when_idle(semaphore, &release).is_ready() {
+    if semaphore.wake_when_idle(&release).is_ready() {
         release.wake();
     }
     Some(adopted)
-}
-
-/// Ready if `semaphore` is idle. Otherwise `waker` stays registered, and is woken once when it is.
-fn wake_when_idle(semaphore: &Semaphore, waker: &Waker) -> Poll<()> {
-    // The future owns nothing. Dropping it would only unregister the waker.
-    let mut idle = ManuallyDrop::new(semaphore.idle(false));
-    Pin::new(&mut *idle).poll(&mut task::Context::from_waker(waker))
 }
 
 impl Wake for Adopted {

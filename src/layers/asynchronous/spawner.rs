@@ -11,7 +11,7 @@ use super::sink::{Discard, Sink};
 use super::staged::{Refusable, Staged};
 use super::task::{Header, Mode};
 use super::tracker::{Admission, Tracker};
-use crate::seam::{Context, ContextError, Origin, Reason, Refused, Request};
+use crate::seam::{AcquireError, Context, ContextError, Origin, Reason, Refused, Request};
 
 /// Starts tasks in an [`AsyncGroup`](crate::AsyncGroup) from its own tasks or from others.
 ///
@@ -259,10 +259,10 @@ impl<E: Send + 'static> AsyncSpawner<E> {
         let mode = match tracker.semaphore.poll_acquire(&mut request, Waker::noop()) {
             Poll::Ready(Ok(())) => Mode::Plain,
             Poll::Pending => Mode::Queued(request),
-            Poll::Ready(Err(Reason::Full)) => {
+            Poll::Ready(Err(AcquireError::Full)) => {
                 panic!("errgroup: a limit of 0 would never start a queued task")
             }
-            Poll::Ready(Err(reason)) => return Err(reason),
+            Poll::Ready(Err(AcquireError::Closed)) => return Err(Reason::Closed),
         };
         Ok(Header::new(tracker, Origin::here(self.name.clone()), mode, Discard::NEW))
     }
@@ -280,7 +280,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     /// Takes a slot if one is free.
     #[inline]
     pub(super) fn try_admit(&self, origin: Origin) -> Result<Header<Discard<E>>, Reason> {
-        self.tracker.semaphore.try_acquire(1)?;
+        self.tracker.semaphore.try_acquire(1).map_err(Reason::of)?;
         Ok(Header::new(&self.tracker, origin, Mode::Plain, Discard::NEW))
     }
 }

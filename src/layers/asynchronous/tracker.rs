@@ -15,7 +15,8 @@ use super::nested::{self, Adopted, Adoptee};
 use super::runtime;
 use crate::layers::policy::rules;
 use crate::seam::{
-    Budget, Canceller, Context, Failure, LOST, Options, Origin, Outcome, Reason, Semaphore, TaskId,
+    AcquireError, Budget, Canceller, Context, Failure, LOST, Options, Origin, Outcome, Reason,
+    Semaphore, TaskId,
     sync::{self, Mutex},
 };
 
@@ -104,8 +105,8 @@ impl<E> Tracker<E> {
             return Ok(());
         }
         let admitted = self.semaphore.acquire(1, own_task(&self.semaphore)).await;
-        assert!(admitted != Err(Reason::Full), "{DEADLOCK}");
-        admitted
+        assert!(admitted != Err(AcquireError::Full), "{DEADLOCK}");
+        admitted.map_err(Reason::of)
     }
 
     /// As `admit`, but gives up once `ctx` is done. The caller counts as blocked only if `checked`.
@@ -116,8 +117,8 @@ impl<E> Tracker<E> {
         if semaphore.try_acquire(1).is_err() {
             let acquire = semaphore.acquire(1, own_task(semaphore).filter(|_| checked));
             let admitted = race(ctx, acquire).await.map_err(Reason::Done)?;
-            assert!(admitted != Err(Reason::Full), "{DEADLOCK}");
-            admitted?;
+            assert!(admitted != Err(AcquireError::Full), "{DEADLOCK}");
+            admitted.map_err(Reason::of)?;
         }
         // The slot may be that of a task which cancelled `ctx` by failing.
         ctx.check().map_err(Reason::Done).inspect_err(|_| semaphore.release(1))

@@ -380,7 +380,7 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     /// errgroup::scope(&errgroup::Context::background(), |s| s.try_set_limit(8)).unwrap();
     /// ```
     pub fn try_set_limit(&self, limit: impl Into<Option<usize>>) -> Result<(), TasksActive> {
-        self.shared.semaphore.set_limit(limit.into()).map_err(TasksActive)
+        self.shared.semaphore().set_limit(limit.into()).map_err(TasksActive)
     }
 
     /// As [`Group::active`](crate::Group::active).
@@ -393,7 +393,7 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     /// ```
     #[must_use]
     pub fn active(&self) -> usize {
-        self.shared.semaphore.active()
+        self.shared.semaphore().active()
     }
 
     /// The context that tasks get: a child of the parent, done at the latest when the scope ends.
@@ -424,6 +424,6 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
 
 impl<E> fmt::Debug for Scope<'_, '_, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.shared.semaphore.describe("Scope", f)
+        self.shared.semaphore().describe("Scope", f)
     }
 }

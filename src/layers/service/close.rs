@@ -51,7 +51,7 @@ impl Inner {
         };
         if ended && !idle {
             // Nothing is named, so all must have ended. Only the library's own steps are left.
-            self.wait(None, mode, self.shared.semaphore.idle(false)).await;
+            self.wait(None, mode, self.shared.semaphore().idle(false)).await;
         }
         #[cfg(feature = "tokio")]
         if mode == Mode::Async && faults.iter().any(|fault| matches!(fault, Fault::Lost(_))) {
@@ -69,7 +69,7 @@ impl Inner {
         mode: Mode,
         may_abandon: bool,
     ) -> bool {
-        let mut idle = self.shared.semaphore.idle(false);
+        let mut idle = self.shared.semaphore().idle(false);
         let mut early = self.reaches(State::is_closed_early);
         let closed = future::poll_fn(move |cx| match Pin::new(&mut idle).poll(cx) {
             Poll::Ready(()) => Poll::Ready(true),

@@ -93,7 +93,7 @@ impl<F: Future> Tracked<F> {
         self.drop_future();
         if let Some(task) = self.task.take() {
             drop(task);
-            self.service.shared.semaphore.release(1);
+            self.service.shared.semaphore().release(1);
         }
     }
 }

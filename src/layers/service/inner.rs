@@ -22,8 +22,7 @@
 
 use std::convert::Infallible;
 use std::fmt::Display;
-use std::mem::{self, ManuallyDrop};
-use std::pin::Pin;
+use std::mem;
 use std::sync::Arc;
 
 use super::error::Fault;
@@ -105,7 +104,7 @@ impl Inner {
     pub(super) fn new(parent: &Context) -> Arc<Self> {
         let (ctx, canceller) = parent.with_cancel();
         let shared = Shared::new(Options::default(), Outcome::new(None));
-        shared.semaphore.try_acquire(1).expect("it has no limit"); // Invariant 4.
+        shared.semaphore().try_acquire(1).expect("it has no limit"); // Invariant 4.
         let options = Options { executor: Some(Executor::ThreadPerTask), ..Options::default() };
         let (off_pool, runtime) = (Shared::new(options, Outcome::new(None)), Runtime::current());
         Arc::new(Self { ctx, canceller, shared, off_pool, runtime, state: Mutex::default() })
@@ -137,7 +136,7 @@ impl Inner {
     }
 
     fn acquire(&self) {
-        self.shared.semaphore.try_acquire(1).expect("it has no limit, and is never closed");
+        self.shared.semaphore().try_acquire(1).expect("it has no limit, and is never closed");
     }
 
     fn admitted(self: &Arc<Self>, id: Id, origin: Origin, snapshot: Snapshot) -> Admitted {
@@ -152,13 +151,12 @@ impl Inner {
 
     /// As `launch`, on a new thread, since abandoned work may hold every thread of the pool.
     fn launch_off_pool(self: &Arc<Self>, admitted: Admitted, work: Work) {
-        self.off_pool.semaphore.try_acquire(1).expect("it has no limit, and is never closed");
+        self.off_pool.semaphore().try_acquire(1).expect("it has no limit, and is never closed");
         // The task gives back a permit of `off_pool`. Its permit of the service follows when that
-        // semaphore is idle (invariant 4). Dropping the future would only unregister the waker.
+        // semaphore is idle (invariant 4).
         let shared = self.shared.clone();
-        let release = waker_fn(move || shared.semaphore.release(1));
-        let mut idle = ManuallyDrop::new(self.off_pool.semaphore.idle(false));
-        let _pending = Pin::new(&mut *idle).poll(&mut std::task::Context::from_waker(&release));
+        let release = waker_fn(move || shared.semaphore().release(1));
+        let _pending = self.off_pool.semaphore().wake_when_idle(&release);
         self.launch_on(&self.off_pool, admitted, work);
     }
 
@@ -175,7 +173,7 @@ impl Inner {
             }
             Ok::<_, Infallible>(())
         });
-        group.launch_with(admitted.origin, admitted.inherited, body);
+        group.launch(admitted.origin, admitted.inherited, body);
     }
 
     /// Keeps `cleanup` for the close, or hands it back if the service has closed.
@@ -237,7 +235,7 @@ impl Inner {
             drop((state, timers));
             wakers.wake();
             if just_closed {
-                self.shared.semaphore.release(1); // Invariant 4.
+                self.shared.semaphore().release(1); // Invariant 4.
             }
             let Some((id, stage, Cleanup { origin, snapshot, launch, .. })) = next else { return };
             // A launch that fails must be recorded before the entry is removed (invariant 1).

@@ -78,7 +78,7 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
         let parent = parent.clone();
         async move {
             Budget::spend().await;
-            let mut guard = DetachOnDrop(Some(Running::start(self, &parent, Real)));
+            let mut guard = DetachOnDrop(Some(Running::start(self, &parent, Real, true)));
             let running = guard.0.as_mut().expect("set above");
             running.join_async().await;
             if let Some(cause) = running.group.shared.outcome.error_cause() {
@@ -94,7 +94,7 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
         if !may_block() {
             assert_not_async();
         }
-        let mut running = Running::start(self, parent, clock);
+        let mut running = Running::start(self, parent, clock, false);
         running.group.shared.clone().waiting(|| block::on(running.join_async()));
         running.finish()
     }
@@ -107,7 +107,7 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
 impl<E: Send + 'static, C: Clock> Running<E, C> {
     /// Waits for the blocking workers first, as the async group's wait cancels the context.
     async fn join_async(&mut self) {
-        self.group.shared.semaphore.idle(false).await;
+        self.group.shared.semaphore().idle(false).await;
         if let Some(futures) = self.futures.take() {
             let Ok(()) = futures.group.wait().await;
         }

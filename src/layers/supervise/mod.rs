@@ -340,7 +340,7 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
         if self.has_async_worker() {
             return self.run_with_futures(parent, clock);
         }
-        Running::start(self, parent, clock).finish()
+        Running::start(self, parent, clock, false).finish()
     }
 }
 

@@ -24,8 +24,14 @@ pub(super) struct Running<E, C> {
 }
 
 impl<E: Display + Send + Sync + 'static, C: Clock> Running<E, C> {
+    /// `movable` says that the caller is a future.
     #[track_caller]
-    pub(super) fn start(mut supervisor: Supervisor<E>, parent: &Context, clock: C) -> Self {
+    pub(super) fn start(
+        mut supervisor: Supervisor<E>,
+        parent: &Context,
+        clock: C,
+        movable: bool,
+    ) -> Self {
         supervisor.config.classifier = supervisor.config.classifier.or_else(membership::classifier);
         #[cfg(feature = "tokio")]
         let futures = supervisor.has_async_worker().then(|| AsyncWorkers::new(parent));
@@ -36,7 +42,10 @@ impl<E: Display + Send + Sync + 'static, C: Clock> Running<E, C> {
         let running = Self {
             #[cfg(feature = "tokio")]
             futures,
-            group: Group::from_parts(Options { scoped: true, ..Options::default() }, outcome),
+            group: Group::from_parts(
+                Options { scoped: true, movable, ..Options::default() },
+                outcome,
+            ),
             common: Arc::new((supervisor.config, clock)),
         };
         for mut worker in supervisor.workers {

@@ -44,6 +44,7 @@ pub(super) use self::worker::{Worker, finish_helping, sleep};
 use super::config::{self, PoolConfig, Stuck, Threads};
 use super::current::Tasks;
 use super::queue::{FORKED, Queue};
+use super::semaphore::Locked;
 use super::task::{Job, Refusal};
 use super::unwind::ignore_panic;
 use super::waitlist::{WaitList, Wakers};
@@ -110,10 +111,13 @@ enum Caller {
 
 /// Queues `job`. Hands it back if there is no worker and the OS refuses one.
 #[inline]
-pub(super) fn submit(queue: &Arc<Queue>, job: Job, helps: bool) -> Result<(), Refusal> {
-    let mut queued = queue.state.lock();
+pub(super) fn submit(
+    queue: &Arc<Queue>,
+    mut queued: Locked<'_>,
+    job: Job,
+    helps: bool,
+) -> Result<(), Refusal> {
     if queued.listed.is_some() {
-        queue.hint.set(0);
         queued.jobs.push_back(job); // Invariant 1 covers this job too.
         return Ok(());
     }
@@ -173,7 +177,7 @@ impl Pool {
                 return Err(Box::new((job, error))); // Invariant 2.
             }
         }
-        let mut queued = queue.state.lock();
+        let mut queued = queue.lock();
         queued.jobs.push_back(job);
         state.ready.update(queue, &mut queued);
         drop(queued);
@@ -277,7 +281,7 @@ impl Pool {
             state.pace.has_stalled(now) || state.last_start.is_some_and(|time| now - time >= STALL);
         if stalled
             && state.num_callbacks < state.settings.ceiling
-            && !self.callbacks.state.lock().jobs.is_empty()
+            && !self.callbacks.lock().jobs.is_empty()
         {
             return Some((Tasks { queue: self.callbacks.clone(), id: None }, false));
         }
@@ -304,10 +308,10 @@ impl Wake for Pool {
         let mut state = self.lock();
         let now = sync::now();
         state.monitored = false;
-        let busy = state.pace.tick(now);
+        state.pace.tick(now);
         self.end_turns();
         let unserved = state.ready.len() > 0 && state.num_searching == 0;
-        if (busy || unserved) && state.blocked_since.is_none() {
+        if unserved && state.blocked_since.is_none() {
             self.monitor(&mut state, now + TICK);
         }
         self.dispatch(state, Caller::Sleeps);

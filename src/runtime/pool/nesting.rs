@@ -19,7 +19,7 @@ use std::time::Instant;
 
 use super::ThreadKey;
 use super::pace::STALL;
-use crate::runtime::current::{Awaited, Tasks};
+use crate::runtime::current::{Frame, Tasks};
 
 const MAX_CHAINS: usize = 5;
 
@@ -36,8 +36,7 @@ pub(super) struct Waiter {
     /// a thread of its own, or runs on a waiter that is no worker.
     pub(super) sleep: Option<usize>,
     /// The tasks on the thread's stack. There are several if it has helped a group.
-    pub(super) tasks: Vec<Tasks>,
-    pub(super) awaited: Awaited,
+    pub(super) stack: Vec<Frame>,
 }
 
 pub(super) struct Extra {
@@ -91,14 +90,18 @@ impl Nesting {
 }
 
 impl Waiter {
+    fn awaited(&self) -> impl Iterator<Item = Tasks> {
+        self.stack.iter().rev().flat_map(|frame| frame.awaited.iter())
+    }
+
     fn queued(&self) -> Option<Tasks> {
-        self.awaited.iter().find(|tasks| tasks.queue.state.lock().position(tasks.id).is_some())
+        self.awaited().find(|tasks| tasks.queue.lock().position(tasks.id).is_some())
     }
 
     fn waits_for(&self, other: &Self) -> bool {
         let includes = |tasks: &Tasks, task: &Tasks| {
             Arc::ptr_eq(&tasks.queue, &task.queue) && (tasks.id.is_none() || tasks.id == task.id)
         };
-        self.awaited.iter().any(|tasks| other.tasks.iter().any(|task| includes(&tasks, task)))
+        self.awaited().any(|tasks| other.stack.iter().any(|frame| includes(&tasks, &frame.task)))
     }
 }

@@ -18,9 +18,6 @@ pub(super) const TICK: Duration = Duration::from_millis(1);
 pub(super) const STALL: Duration = Duration::from_millis(50);
 /// A worker whose last turn had tasks shorter than this on average is taken to be computing.
 const SHORT: Duration = Duration::from_micros(250);
-/// A pool that ends this many turns in a tick keeps its monitor, since calling it anew also wakes a
-/// worker. For `limit1` and `fanout4`.
-const BUSY: usize = 20;
 /// If a computing worker misses a tick while others do not, it has probably only lost its core. It counts
 /// as running for this long, and spare ones go idle. For `cpu` and `bystander`.
 const PREEMPTED: Duration = Duration::from_millis(10);
@@ -48,7 +45,7 @@ pub(super) struct Pace {
 #[derive(Clone, Copy)]
 pub(super) enum Room {
     Cores,
-    /// One less, as the spawner needs a core. For `spawn`.
+    /// One less, as the spawner needs a core. For `limit1` and `fanout4`.
     BesideSpawner,
     /// More, as nested work leaves a core idle during each of its many wake-ups. For `tree`.
     Nested,
@@ -87,14 +84,12 @@ impl Pace {
         self.eager |= jobs_are_queued;
     }
 
-    /// Says whether the pool is so busy that the monitor should tick again in any case.
-    pub(super) fn tick(&mut self, now: Instant) -> bool {
+    pub(super) fn tick(&mut self, now: Instant) {
         let ended = std::mem::take(&mut self.ended);
         self.stood_still = ended == 0;
         let late = self.since(0, now, STALL).filter(|entry| now - entry.began >= TICK).count();
         // If every core has answered the last tick, a few late workers are only waiting for a core.
         self.blocked = if ended >= sync::cores() && late < 4 * sync::cores() { 0 } else { late };
-        ended >= BUSY
     }
 
     fn since(&self, list: usize, now: Instant, age: Duration) -> impl Iterator<Item = &Entry> {
@@ -116,7 +111,7 @@ impl Pace {
             + match room {
                 Room::BesideSpawner => (cores - 1).max(1),
                 Room::Cores => cores,
-                Room::Nested => cores * 5 / 2,
+                Room::Nested => 6 * cores,
             };
         let others = self.since(0, now, TICK).filter(|entry| !entry.slept);
         room.saturating_sub(others.chain(self.computing(now)).take(room).count() + self.resuming)

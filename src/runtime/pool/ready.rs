@@ -13,8 +13,9 @@
 
 use std::sync::Arc;
 
+use crate::runtime::backlog::Backlog;
 use crate::runtime::current::Tasks;
-use crate::runtime::queue::{Queue, State};
+use crate::runtime::queue::Queue;
 use crate::runtime::task::Job;
 use crate::runtime::waitlist::WaitList;
 
@@ -41,7 +42,7 @@ impl Ready {
     }
 
     /// Moves a queue to the end of `list`, or takes it off the lists if it has no job.
-    fn relist(&mut self, queue: &Arc<Queue>, state: &mut State, list: usize) {
+    fn relist(&mut self, queue: &Arc<Queue>, state: &mut Backlog, list: usize) {
         if state.jobs.is_empty() {
             self.unlist(state);
         } else {
@@ -49,18 +50,18 @@ impl Ready {
         }
     }
 
-    fn move_to_back(&mut self, queue: &Arc<Queue>, state: &mut State, list: usize) {
+    fn move_to_back(&mut self, queue: &Arc<Queue>, state: &mut Backlog, list: usize) {
         let listed = self.unlist(state).unwrap_or_else(|| queue.clone());
         state.listed = Some((list, self.lists[list].push(listed)));
     }
 
-    fn unlist(&mut self, state: &mut State) -> Option<Arc<Queue>> {
+    fn unlist(&mut self, state: &mut Backlog) -> Option<Arc<Queue>> {
         state.listed.take().and_then(|(list, key)| self.lists[list].remove(key))
     }
 
     /// After a job of `queue` has been added or has ended: restores invariant 1, and ends a
     /// deferral. A queue that is waiting for its turn keeps its place.
-    pub(super) fn update(&mut self, queue: &Arc<Queue>, state: &mut State) {
+    pub(super) fn update(&mut self, queue: &Arc<Queue>, state: &mut Backlog) {
         state.to_defer = false;
         if state.jobs.is_empty() || state.listed.is_none_or(|(list, _)| list == DEFERRED) {
             self.relist(queue, state, READY);
@@ -71,7 +72,7 @@ impl Ready {
     fn first(&mut self, list: usize) -> Option<(Arc<Queue>, usize)> {
         loop {
             let queue = self.lists[list].first()?.1.clone();
-            let mut state = queue.state.lock();
+            let mut state = queue.lock();
             let jobs = state.jobs.len();
             if jobs > 0 && (list == DEFERRED || !state.to_defer) {
                 drop(state);
@@ -105,10 +106,10 @@ impl Ready {
 
     /// Takes the job of one of `tasks`, and sends its queue to the back.
     pub(super) fn take(&mut self, tasks: &Tasks) -> Option<Job> {
-        let mut state = tasks.queue.state.lock();
+        let mut state = tasks.queue.lock();
         let job = state.pop(tasks.id)?;
         state.turns = state.turns.saturating_add(1);
-        tasks.queue.hint.set(state.flags());
+
         if state.expects_a_job() {
             self.move_to_back(&tasks.queue, &mut state, READY);
         } else {

@@ -1,7 +1,7 @@
-//! What the pool and its queues report to the tie with `proof/pool.py`. Only loom builds have it.
+//! What the pool reports to the tie with `proof/pool.py`. Only loom builds have it.
 
 use super::State;
-use crate::runtime::queue;
+
 use crate::sync::observed::Snapshot;
 
 impl Snapshot for State {
@@ -14,14 +14,5 @@ impl Snapshot for State {
         format!(
             r#"{{"searching":{num_searching},"busy":{num_busy},"idle":{idle},"monitored":{monitored},"listed":{listed},"ceiling":{ceiling},"outdated":{outdated}}}"#
         )
-    }
-}
-
-impl Snapshot for queue::State {
-    const SYSTEM: &str = "pool";
-    const IS_PART: bool = true;
-
-    fn snapshot(&self) -> String {
-        format!(r#"{{"jobs":{},"listed":{}}}"#, self.jobs.len(), self.listed.is_some())
     }
 }

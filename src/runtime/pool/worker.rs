@@ -9,11 +9,12 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::nesting::{Extra, Waiter};
-use super::pace::{Pace, Room, Turn};
+use super::pace::{Pace, Room, TICK, Turn};
 use super::{Caller, LISTED, POOL, Pool, SLOW_TICK, State, ThreadKey};
+use crate::runtime::backlog::Backlog;
 use crate::runtime::current;
 use crate::runtime::park::Parker;
-use crate::runtime::queue::{EXPECTING, Queue};
+use crate::runtime::queue::Queue;
 use crate::runtime::task::Job;
 use crate::sync::{self, observed::Guard};
 
@@ -54,6 +55,9 @@ impl Worker {
         while self.key > state.outdated {
             if let Some((queue, job, turn)) = self.next_job(&mut state, last_turn) {
                 let epoch = pool.epoch.get();
+                if !state.monitored && queue.lock().expects_a_job() {
+                    pool.monitor(&mut state, sync::now() + TICK); // So that it can stay listed.
+                }
                 pool.dispatch(state, Caller::Runs);
                 let (ran, admitted) = self.run_turn(&queue, job, turn, epoch);
                 state = pool.lock();
@@ -64,7 +68,7 @@ impl Worker {
             {
                 pool.hint.set(0);
                 drop(state);
-                pool.hint.delay(LISTED);
+                pool.hint.await_work(LISTED);
                 state = pool.lock();
             } else if let Some(searching) = self.idle(state, &parker) {
                 state = searching;
@@ -124,24 +128,30 @@ impl Worker {
         epoch: usize,
     ) -> (usize, Option<Job>) {
         current::enter(queue, || {
-            for ran in 1..turn {
-                let admitted = current::run(job);
-                if admitted.is_none() {
-                    queue.hint.linger(EXPECTING);
+            let mut ran = 0;
+            loop {
+                ran += 1;
+                let (goes_on, expects) = (Cell::new(false), Cell::new(false));
+                let take_next = |queued: &mut Backlog, admitted| {
+                    if queued.to_defer {
+                        queued.to_defer = false; // A needless store would take the cache line.
+                    }
+                    // Under the queue's lock, so that a job which was spawned after new settings
+                    // were installed is never taken under the old ones.
+                    goes_on.set(ran < turn && self.pool.epoch.get() == epoch);
+                    expects.set(queued.expects_a_job());
+                    if goes_on.get() { queued.next(admitted) } else { admitted }
+                };
+                let mut next = current::run(queue, job, take_next);
+                if next.is_none() && goes_on.get() && expects.get() {
+                    queue.semaphore.linger();
+                    next = take_next(&mut queue.lock(), None);
                 }
-                let mut queued = queue.state.lock();
-                queued.to_defer = false;
-                // Under the queue's lock, so that a job which was spawned after new settings were
-                // installed is never taken under the old ones.
-                if self.pool.epoch.get() != epoch {
-                    return (ran, admitted);
+                match next {
+                    Some(next) if goes_on.get() => job = next,
+                    admitted => return (ran, admitted),
                 }
-                queued.jobs.extend(admitted);
-                let Some(next) = queued.pop(None) else { return (ran, None) };
-                queue.hint.set(queued.flags());
-                job = next;
             }
-            (turn, current::run(job))
         })
     }
 
@@ -153,7 +163,7 @@ impl Worker {
         ran: usize,
         admitted: Option<Job>,
     ) -> Option<Instant> {
-        let mut queued = queue.state.lock();
+        let mut queued = queue.lock();
         queued.jobs.extend(admitted);
         state.ready.update(queue, &mut queued);
         state.ready.count(ran - 1);
@@ -220,7 +230,7 @@ impl Worker {
 pub(in crate::runtime) fn sleep(id: usize, park: impl FnOnce(Option<Instant>)) {
     let Some(pool) = &POOL.get_if_used() else { return park(None) };
     let park = |state| park(pool.dispatch(state, Caller::Sleeps).then(|| sync::now() + SLOW_TICK));
-    let Some((tasks, awaited)) = current::nested_wait() else {
+    let Some(stack) = current::nested_wait() else {
         let mut state = pool.lock();
         let jobs_are_queued = state.ready.jobs() > state.num_searching;
         state.pace.sleep(own_turn(pool).map(|(_, turn)| turn), jobs_are_queued);
@@ -229,13 +239,15 @@ pub(in crate::runtime) fn sleep(id: usize, park: impl FnOnce(Option<Instant>)) {
         }
         return park(state);
     };
-    tasks.last().expect("it has the thread's own task").queue.state.lock().to_defer = true;
+    if let Some(own) = stack.last().filter(|own| own.waits()) {
+        own.task.queue.lock().to_defer = true;
+    }
     let mut state = pool.lock();
     let (worker, turn) = own_turn(pool).unzip();
     set_turn(turn, || None); // The stuck handler may sleep inside this sleep.
     state.last_key += 1;
     let key = worker.unwrap_or(state.last_key);
-    state.nesting.waiting.insert(key, Waiter { sleep: worker.and(Some(id)), tasks, awaited });
+    state.nesting.waiting.insert(key, Waiter { sleep: worker.and(Some(id)), stack });
     state.pace.end_turn(turn);
     park(state);
     let mut state = pool.lock();
@@ -248,7 +260,7 @@ pub(in crate::runtime) fn sleep(id: usize, park: impl FnOnce(Option<Instant>)) {
 pub(in crate::runtime) fn finish_helping(queue: &Arc<Queue>) {
     let pool = &POOL.get();
     let mut state = pool.lock();
-    state.ready.update(queue, &mut queue.state.lock());
+    state.ready.update(queue, &mut queue.lock());
     state.blocked_since = None;
     let turn = own_turn(pool).map(|(_, turn)| turn);
     state.pace.end_turn(turn);

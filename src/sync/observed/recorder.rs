@@ -16,7 +16,7 @@ use std::io::Write;
 use std::ops::{Deref, DerefMut};
 use std::panic::Location;
 use std::path::{Path, PathBuf};
-use std::sync::{self as real, Arc, LazyLock};
+use std::sync::{self as real, Arc, LazyLock, OnceLock};
 
 use crate::sync::{self, ThreadId};
 
@@ -24,12 +24,16 @@ use crate::sync::{self, ThreadId};
 pub(crate) trait Snapshot {
     /// The name of that system.
     const SYSTEM: &str;
-    /// Whether this is a part of a larger state, as a queue is of the pool's. A part joins the
-    /// history of the first mutex under which it is locked, and reports only its changes.
-    const IS_PART: bool = false;
 
     /// The fields that the system speaks of, as a JSON object. It must take no lock.
     fn snapshot(&self) -> String;
+
+    /// Other fields that are a part of another system, as a backlog is of the pool: that system's
+    /// name, and their snapshot. A part joins the history of the first mutex of that system under
+    /// which it is locked, and reports only its changes.
+    fn part(&self) -> Option<(&'static str, String)> {
+        None
+    }
 }
 
 static FOLDER: LazyLock<Option<PathBuf>> =
@@ -41,7 +45,8 @@ std::thread_local! {
 }
 
 sync::local! {
-    /// The history of the last mutex, other than a part, that this thread has locked.
+    /// The history of the last mutex that this thread has locked, leaving aside those that it locked
+/// for their parts.
     static LATEST: RefCell<Option<Shared>> = const { RefCell::new(None) };
 }
 
@@ -115,13 +120,14 @@ pub(crate) fn note(system: &str, event: &str) {
 #[derive(Default)]
 pub(crate) struct Mutex<T> {
     inner: sync::Mutex<T>,
-    /// The history, and the number that this mutex has in it if it is a part that has joined it.
-    history: real::Mutex<Option<(Shared, Option<usize>)>>,
+    history: OnceLock<Shared>,
+    /// The history that its part has joined, and the part's number there.
+    joined: OnceLock<(Shared, usize)>,
 }
 
 impl<T: Snapshot> Mutex<T> {
     pub(crate) fn new(value: T) -> Self {
-        Self { inner: sync::Mutex::new(value), history: real::Mutex::new(None) }
+        Self { inner: sync::Mutex::new(value), history: OnceLock::new(), joined: OnceLock::new() }
     }
 
     pub(crate) fn get_mut(&mut self) -> &mut T {
@@ -137,33 +143,35 @@ impl<T: Snapshot> Mutex<T> {
 
     #[track_caller]
     fn begin(&self, state: &T) -> Section {
-        let (thread, place, before) = (sync::thread_id(), Location::caller(), state.snapshot());
-        let new =
-            || Arc::new(real::Mutex::new(History { system: T::SYSTEM, ..History::default() }));
-        let mut own = get(&self.history);
-        let (history, part) = own.get_or_insert_with(|| (new(), None));
-        if !T::IS_PART {
-            let _ = LATEST.try_with(|latest| latest.replace(Some(history.clone())));
-            get(history).holder = Some(thread);
-            get(history).push(thread, place, "lock", &before);
-        } else if part.is_none() {
-            if let Some(outer) = latest(T::SYSTEM).filter(|h| get(h).holder == Some(thread)) {
-                *history = outer;
-                let mut outer = get(history);
-                *part = Some(outer.num_parts);
-                outer.num_parts += 1;
+        let (thread, place) = (sync::thread_id(), Location::caller());
+        let new = |system| Arc::new(real::Mutex::new(History { system, ..History::default() }));
+        let history = self.history.get_or_init(|| new(T::SYSTEM)).clone();
+        get(&history).holder = Some(thread);
+        get(&history).push(thread, place, "lock", &state.snapshot());
+        let mut outer = None;
+        let part = state.part().map(|(system, before)| {
+            outer = latest(system).filter(|history| get(history).holder == Some(thread));
+            if let Some(outer) = outer.as_ref().filter(|_| self.joined.get().is_none()) {
+                let number = get(outer).num_parts;
+                get(outer).num_parts += 1;
+                let _ = self.joined.set((outer.clone(), number));
             }
+            let (history, number) = self.joined.get().cloned().unwrap_or_else(|| (new(system), 0));
+            (history, number, before)
+        });
+        if outer.is_none() {
+            let _ = LATEST.try_with(|latest| latest.replace(Some(history.clone())));
         }
-        Section { history: history.clone(), part: part.unwrap_or(0), thread, place, before }
+        Section { history, thread, place, part }
     }
 }
 
 struct Section {
     history: Shared,
-    part: usize,
     thread: ThreadId,
     place: &'static Location<'static>,
-    before: String,
+    /// The history of the part, its number there, and its snapshot at the start.
+    part: Option<(Shared, usize, String)>,
 }
 
 pub(crate) struct Guard<'a, T: Snapshot> {
@@ -187,13 +195,15 @@ impl<T: Snapshot> DerefMut for Guard<'_, T> {
 
 impl<T: Snapshot> Drop for Guard<'_, T> {
     fn drop(&mut self) {
-        let Some(Section { history, part, thread, place, before }) = &self.section else { return };
-        let (after, mut history) = (self.inner.snapshot(), get(history));
-        if !T::IS_PART {
-            history.holder = None;
-            history.push(*thread, place, "unlock", &after);
-        } else if after != *before {
-            history.push(*thread, place, "part", &format!("[{part},{before},{after}]"));
+        let Some(Section { history, thread, place, part }) = &self.section else { return };
+        get(history).holder = None;
+        get(history).push(*thread, place, "unlock", &self.inner.snapshot());
+        let Some(((history, number, before), (_, after))) = part.as_ref().zip(self.inner.part())
+        else {
+            return;
+        };
+        if after != *before {
+            get(history).push(*thread, place, "part", &format!("[{number},{before},{after}]"));
         }
     }
 }

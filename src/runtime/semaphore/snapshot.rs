@@ -1,4 +1,5 @@
-//! What the semaphore reports to the tie with `proof/admission.py`. Only loom builds have it.
+//! What the semaphore reports to the tie with `proof/admission.py` and `proof/pool.py`.
+//! Only loom builds have it.
 
 use super::{Request, State, Waiter};
 use crate::sync::observed::Snapshot;
@@ -19,5 +20,10 @@ impl Snapshot for State {
         format!(
             r#"{{"active":{active},"limit":{limit},"closed":{closed},"waiters":[{waiters}],"idle_waiters":{idle_waiters}}}"#
         )
+    }
+
+    fn part(&self) -> Option<(&'static str, String)> {
+        let (jobs, listed) = (self.backlog.jobs.len(), self.backlog.listed.is_some());
+        Some(("pool", format!(r#"{{"jobs":{jobs},"listed":{listed}}}"#)))
     }
 }

@@ -8,6 +8,9 @@
 //! permits assigns them to the waiters at the front before it unlocks. So a newcomer cannot take
 //! them first, and the count never drops to zero between one task and the next.
 //!
+//! The same lock guards a group's backlog of tasks that have not started. So a spawn admits and
+//! queues its task in one critical section, and a worker ends a task and takes the next in one.
+//!
 //! Invariants, under the lock:
 //!
 //! 1. `active` is the number of permits acquired and not yet released.
@@ -28,12 +31,17 @@ mod tests;
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::mem::ManuallyDrop;
+use std::ops::{Deref, DerefMut};
+use std::panic::AssertUnwindSafe;
 use std::pin::Pin;
+use std::sync::{Arc, Weak};
 use std::task::{self, Poll, Waker};
 
-use super::Reason;
-use crate::runtime::task::{Job, TaskId};
-use crate::runtime::waitlist::{Key, WaitList, Wakers};
+use super::backlog::Backlog;
+use super::task::{Job, Owner, TaskId};
+use super::unwind::ignore_panic;
+use super::waitlist::{Key, WaitList, Wakers};
 use crate::sync::Hint;
 use crate::sync::observed::{Guard, Mutex};
 
@@ -41,16 +49,31 @@ use crate::sync::observed::{Guard, Mutex};
 const ROOM: u8 = 1;
 /// The hint's flag for "nothing is active".
 const IDLE: u8 = 2;
+/// The opposite of `IDLE`.
+const ACTIVE: u8 = 4;
 
-#[repr(C)]
-pub(crate) struct Semaphore {
-    hint: Hint,
-    state: Mutex<State>,
+/// Why permits were not acquired.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum AcquireError {
+    Full,
+    Closed,
 }
+
+#[repr(C)] // The hint is far from the lock, so that a spin does not take the lock's cache line.
+pub(crate) struct Semaphore {
+    state: Mutex<State>,
+    hint: Hint,
+    /// The group whose tasks this counts, if they are run by a scheduler.
+    owner: Option<AssertUnwindSafe<Weak<dyn Owner>>>,
+}
+
+/// The backlog of a semaphore that is locked.
+pub(crate) struct Locked<'a>(Guard<'a, State>);
 
 #[repr(C)] // What each task touches shares a cache line with the lock.
 struct State {
     active: usize,
+    backlog: Backlog,
     limit: usize,
     closed: bool,
     waiters: WaitList<Waiter>,
@@ -92,17 +115,18 @@ struct Waiter {
 }
 
 impl State {
+    #[inline]
     fn fits(&self, permits: usize) -> bool {
         permits <= self.limit.saturating_sub(self.active)
     }
 
     #[inline]
-    fn try_acquire(&mut self, permits: usize) -> Result<(), Reason> {
+    fn try_acquire(&mut self, permits: usize) -> Result<(), AcquireError> {
         if self.closed {
-            return Err(Reason::Closed); // Invariant 4.
+            return Err(AcquireError::Closed); // Invariant 4.
         }
         if !self.waiters.is_empty() || !self.fits(permits) {
-            return Err(Reason::Full); // Invariant 2.
+            return Err(AcquireError::Full); // Invariant 2.
         }
         self.active += permits;
         Ok(())
@@ -133,26 +157,57 @@ impl State {
         Some(waiter)
     }
 
+    #[inline]
     fn flags(&self) -> u8 {
         let (room, idle) = (self.closed || self.fits(1), self.active == 0);
-        u8::from(room) * ROOM + u8::from(idle) * IDLE
+        u8::from(room) * ROOM + if idle { IDLE } else { ACTIVE }
     }
 }
 
 impl Semaphore {
     pub(crate) fn new(limit: Option<usize>) -> Self {
-        let (waiters, idle_waiters, blocked, hint): (_, _, _, Hint) = Default::default();
+        let (backlog, waiters, idle_waiters, blocked, hint): (_, _, _, _, Hint) =
+            Default::default();
         let limit = limit.unwrap_or(usize::MAX);
-        let state = State { active: 0, limit, closed: false, waiters, idle_waiters, blocked };
+        let state =
+            State { active: 0, backlog, limit, closed: false, waiters, idle_waiters, blocked };
         hint.set(state.flags());
-        Self { hint, state: Mutex::new(state) }
+        Self { hint, state: Mutex::new(state), owner: None }
     }
 
-    /// Restores invariants 3 and 5, unlocks, and wakes those concerned. Of the jobs that it admits,
-    /// it returns the first for the caller to see to, and starts the others.
+    /// The semaphore of a group, which must stay alive while any of its tasks is active.
+    pub(crate) fn for_group(limit: Option<usize>, owner: Weak<dyn Owner>) -> Self {
+        Self { owner: Some(AssertUnwindSafe(owner)), ..Self::new(limit) }
+    }
+
+    pub(crate) fn owner(&self) -> Arc<dyn Owner> {
+        self.owner.as_ref().and_then(|owner| owner.upgrade()).expect("a group outlives its tasks")
+    }
+
+    /// Has the group's executor run a job that has been admitted.
+    pub(crate) fn start(&self, admitted: Option<Job>) {
+        if let Some(job) = admitted {
+            let owner = self.owner();
+            owner.start(job);
+            ignore_panic(|| drop(owner)); // It may be the last, and hold a detached group's error.
+        }
+    }
+
     #[inline]
-    #[must_use]
-    fn assign_permits(&self, mut state: Guard<'_, State>, mut wakers: Wakers) -> Option<Job> {
+    #[cfg_attr(loom, track_caller)]
+    pub(super) fn lock(&self) -> Locked<'_> {
+        Locked(self.state.lock())
+    }
+
+    /// Restores invariants 3 and 5, calls `then`, unlocks, and wakes those concerned. Of the jobs
+    /// that it admits, `then` gets the first and must see to it. It starts the others.
+    #[inline(never)]
+    fn assign_permits<T>(
+        &self,
+        mut state: Guard<'_, State>,
+        mut wakers: Wakers,
+        then: impl FnOnce(&mut Backlog, Option<Job>) -> T,
+    ) -> T {
         let (mut first, mut others) = (None, Vec::new());
         while let Some((key, &Waiter { request, .. })) =
             state.waiters.find(|waiter| !state.refuses(&waiter.request))
@@ -168,23 +223,31 @@ impl Semaphore {
         while state.active == 0 && !state.idle_waiters.is_empty() {
             wakers.extend(state.idle_waiters.pop_first());
         }
+        let output = then(&mut state.backlog, first);
         self.hint.set(state.flags());
         drop(state);
         wakers.wake();
-        others.into_iter().for_each(Job::start);
-        first
+        others.into_iter().for_each(|job| self.start(Some(job)));
+        output
     }
 
     /// As `assign_permits`, after a change that every waiter must hear of.
     fn notify_waiters(&self, mut state: Guard<'_, State>) {
         let mut wakers = Wakers::default();
         wakers.extend(state.waiters.iter_mut().filter_map(|waiter| waiter.waker.take()));
-        self.assign_permits(state, wakers).into_iter().for_each(Job::start);
+        self.start(self.assign_permits(state, wakers, |_, admitted| admitted));
     }
 
     /// Spins until a permit seems to be free, and says whether one does. This decides nothing.
     pub(crate) fn spin_for_room(&self) -> bool {
-        self.hint.spin(ROOM)
+        let room = self.hint.spin(ROOM);
+        self.hint.linger(if room { ACTIVE } else { 0 }); // More may follow at once.
+        room
+    }
+
+    /// Gives the spawner a moment to fill the group. This is only a delay.
+    pub(super) fn linger(&self) {
+        self.hint.linger(ROOM);
     }
 
     /// Spins until nothing seems to be active. This is only a delay.
@@ -230,11 +293,17 @@ impl Semaphore {
     }
 
     #[inline]
-    pub(crate) fn try_acquire(&self, permits: usize) -> Result<(), Reason> {
-        let mut state = self.state.lock();
-        state.try_acquire(permits)?;
-        self.hint.set(state.flags());
-        Ok(())
+    pub(crate) fn try_acquire(&self, permits: usize) -> Result<(), AcquireError> {
+        self.try_acquire_locked(permits).map(drop)
+    }
+
+    /// As `try_acquire`, and keeps the lock so that the caller can queue its job.
+    #[inline]
+    pub(crate) fn try_acquire_locked(&self, permits: usize) -> Result<Locked<'_>, AcquireError> {
+        let mut state = self.lock();
+        state.0.try_acquire(permits)?;
+        self.hint.set(state.0.flags());
+        Ok(state)
     }
 
     /// A [`Request`] as a future, which joins the waiters on its first poll.
@@ -248,13 +317,13 @@ impl Semaphore {
         &self,
         request: &mut Request,
         waker: &Waker,
-    ) -> Poll<Result<(), Reason>> {
+    ) -> Poll<Result<(), AcquireError>> {
         // Declared before the guard, so that whichever waker ends up here is dropped after it.
         let mut waker = Some(waker.clone());
         let state = &mut *self.state.lock();
         let Some(key) = request.key else {
             let acquired = state.try_acquire(request.permits);
-            if acquired != Err(Reason::Full)
+            if acquired != Err(AcquireError::Full)
                 || (request.survives_close && state.limit == 0)
                 || request.task.is_some_and(|task| !state.block(task))
             {
@@ -274,7 +343,7 @@ impl Semaphore {
                 request.key = None;
                 Poll::Ready(Ok(())) // Invariant 3.
             }
-            Some(_) if refused => Poll::Ready(Err(Reason::Closed)),
+            Some(_) if refused => Poll::Ready(Err(AcquireError::Closed)),
             Some(waiter) => {
                 std::mem::swap(&mut waiter.waker, &mut waker);
                 Poll::Pending
@@ -300,7 +369,7 @@ impl Semaphore {
             if waiter.is_none() {
                 state.active -= request.permits; // Invariant 3.
             }
-            self.assign_permits(state, Wakers::default()).into_iter().for_each(Job::start);
+            self.start(self.assign_permits(state, Wakers::default(), |_, admitted| admitted));
         }
     }
 
@@ -316,16 +385,24 @@ impl Semaphore {
     }
 
     pub(crate) fn release(&self, permits: usize) {
-        self.release_to_next(permits).into_iter().for_each(Job::start);
+        self.start(self.release_and(permits, |_, admitted| admitted));
     }
 
-    /// As `release`, but if that admits a job, the caller must see that it runs.
+    /// As `release`, and calls `then` before it unlocks. If the release admits a job, `then` gets it
+    /// and must see that it runs.
     #[inline]
-    #[must_use]
-    pub(crate) fn release_to_next(&self, permits: usize) -> Option<Job> {
+    pub(crate) fn release_and<T>(
+        &self,
+        permits: usize,
+        then: impl FnOnce(&mut Backlog, Option<Job>) -> T,
+    ) -> T {
         let mut state = self.state.lock();
         state.active -= permits;
-        self.assign_permits(state, Wakers::default())
+        if state.waiters.is_empty() && (state.active > 0 || state.idle_waiters.is_empty()) {
+            self.hint.set(state.flags());
+            return then(&mut state.backlog, None);
+        }
+        self.assign_permits(state, Wakers::default(), then)
     }
 
     pub(crate) fn close(&self) {
@@ -338,13 +415,42 @@ impl Semaphore {
     pub(crate) fn idle(&self, close: bool) -> Idle<'_> {
         Idle { semaphore: self, close, key: None }
     }
+
+    /// Unless nothing is active now, wakes `waker` once that is so.
+    pub(crate) fn wake_when_idle(&self, waker: &Waker) -> Poll<()> {
+        // Dropping the future would only unregister the waker.
+        let mut idle = ManuallyDrop::new(self.idle(false));
+        Pin::new(&mut *idle).poll(&mut task::Context::from_waker(waker))
+    }
+}
+
+impl Default for Semaphore {
+    fn default() -> Self {
+        Self::new(None)
+    }
+}
+
+impl Deref for Locked<'_> {
+    type Target = Backlog;
+
+    #[inline]
+    fn deref(&self) -> &Backlog {
+        &self.0.backlog
+    }
+}
+
+impl DerefMut for Locked<'_> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Backlog {
+        &mut self.0.backlog
+    }
 }
 
 /// A wait for permits. Dropping it cancels the request.
 pub(crate) struct Acquire<'a>(&'a Semaphore, Request);
 
 impl Future for Acquire<'_> {
-    type Output = Result<(), Reason>;
+    type Output = Result<(), AcquireError>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<Self::Output> {
         self.0.poll_acquire(&mut self.1, cx.waker())
