@@ -1,4 +1,4 @@
-"""Admission and completion: src/group/semaphore.rs, as src/group/shared.rs and the layers use it.
+"""Admission and completion: src/runtime/semaphore.rs, as src/group/shared.rs and the layers use it.
 
 A request that has had to wait is known by its key in the list of waiters. The loop of
 `assign_permits` is the inner actions `grant` and `unlock`. A guard marked "Assumed" is a duty of

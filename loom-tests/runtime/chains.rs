@@ -312,3 +312,52 @@ fn a_helper_and_a_worker_past_the_ceiling_race_for_a_task() {
     });
     assert_saw([false, true]);
 }
+
+/// The task has made two groups, and waits for the second, whose task waits for the first one's.
+///
+/// Checks: LIVE-9, EXEC-2.
+#[test]
+fn a_task_that_helps_still_waits_for_the_groups_that_it_has_made() {
+    under_a_ceiling_of_one(|log, group| {
+        let (ctx, canceller) = Context::background().with_cancel();
+        group.go(with!(log, canceller => move || {
+            let first = Group::new();
+            log.hold_then(&first, 'p', move || canceller.cancel())();
+            let second = Builder::<u8>::new().executor(Executor::Helping).group();
+            second.go(move || Ok(_ = ctx.wait()));
+            second.wait().and(first.wait())
+        }));
+        (0..10).for_each(|_| pass(60));
+        let started = log.read();
+        canceller.cancel();
+        assert_eq!(started, "p");
+    });
+}
+
+/// The future outlives the task that polls it first, so its worker may wait for that task's group.
+///
+/// Checks: WAIT-10.
+#[cfg(feature = "tokio")]
+#[test]
+fn the_workers_of_a_supervisors_future_are_not_inside_the_task_that_polls_it() {
+    use std::task::Waker;
+
+    use errgroup::supervise::{Restart, Supervisor};
+
+    scripted(|| {
+        quiet().max_threads(1).install();
+        let (log, group) = (Log::default(), Arc::new(Group::<u8>::new()));
+        let worker =
+            with!(log, group => move |_: &Context| group.wait_cloned().map(|()| log.note('w')));
+        let (keep, _kept) = std::sync::mpsc::channel();
+        group.go(move || {
+            let supervisor = Supervisor::new().worker("w", Restart::Never, worker);
+            let mut run = Box::pin(supervisor.run_async(&Context::background()));
+            assert!(
+                run.as_mut().poll(&mut std::task::Context::from_waker(Waker::noop())).is_pending()
+            );
+            Ok(keep.send(run).unwrap())
+        });
+        assert_eq!(log.read(), "w");
+    });
+}

@@ -239,7 +239,6 @@ impl<E: Send + 'static> Shared<E> {
         let job = self.job(origin, handle, body);
         match self.admit_soon() {
             Some(queued) => self.undo_if_refused(self.scheduler.submit_locked(queued, job)),
-
             None => self.go_in_turn(job),
         }
     }
