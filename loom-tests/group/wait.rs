@@ -136,7 +136,7 @@ fn detach_cancels_and_the_task_runs_on() {
 
 /// Nothing but the task is left to keep the group alive. Its error is recorded, and then dropped.
 ///
-/// Checks: WAIT-8, POL-1.
+/// Checks: WAIT-8.
 #[cfg(feature = "policy")]
 #[test]
 fn a_detached_group_lasts_until_its_task_has_ended() {
@@ -148,7 +148,7 @@ fn a_detached_group_lasts_until_its_task_has_ended() {
     }
     exhaustive(|| {
         let (filtered, (dropped, await_drop)) = (Tally::default(), latch());
-        let filter = with!(filtered => move |error| (filtered.bump() > 0).then_some(error));
+        let filter = with!(filtered => move |error| (filtered.bump() == 0).then_some(error));
         let group = errgroup::Builder::new().filter(filter).group();
         group.go(move || Err(OnDrop(Box::new(dropped))));
         group.detach();
