@@ -32,7 +32,7 @@ impl<T> Mutex<T> {
     /// lets a holder that has lost its core go on, for `sleep1000`.
     #[cold]
     fn lock_contended(&self) -> Guard<'_, T> {
-        for nanos in [50, 300, 1_000, 0, 0] {
+        for nanos in [50, 300, 1_000, 0, 3_000, 0, 10_000] {
             match nanos {
                 0 => std::thread::yield_now(),
                 _ => _ = pause(Duration::from_nanos(nanos), || false),
