@@ -7,7 +7,7 @@ use errgroup::Context;
 use loom::thread;
 
 use super::{Group, limited, with_context};
-use crate::support::aids::{Tally, assert_saw, catch_message, cause_of, saw, with};
+use crate::support::aids::{OnDrop, Tally, assert_saw, catch_message, cause_of, saw, with};
 use crate::support::{Plain, catch_boom, exhaustive, explode};
 
 /// Checks: PANIC-1, PANIC-2.
@@ -67,6 +67,86 @@ fn drop_resumes_a_panic() {
         let group = Group::new();
         group.go(|| explode(1));
         assert_eq!(catch_boom(|| drop(group)), Err(1));
+    });
+}
+
+/// A second panic would abort the process.
+///
+/// Checks: PANIC-3.
+#[test]
+fn a_drop_on_an_unwinding_thread_resumes_nothing() {
+    exhaustive(|| {
+        let group = Group::new();
+        group.go(|| explode(1));
+        // Loom's threads share one flag for unwinding, so the task must have ended first.
+        assert!(group.wait_timeout(std::time::Duration::MAX));
+        let unwinding = move || {
+            let _group = group;
+            explode(2)
+        };
+        assert_eq!(catch_boom::<()>(unwinding), Err(2));
+    });
+}
+
+/// Checks: PANIC-1.
+#[test]
+fn the_cause_of_a_panic_has_its_message() {
+    exhaustive(|| {
+        let (group, ctx) = with_context();
+        group.go(|| std::panic::resume_unwind(Box::new("out of range")));
+        ctx.wait();
+        assert!(cause_of(&ctx).ends_with(" panicked: out of range"));
+        assert_eq!(catch_message("out of range", || group.wait()), None);
+    });
+}
+
+/// Checks: PANIC-4, ERR-4.
+#[test]
+fn a_panic_in_the_drop_of_the_later_error_is_resumed() {
+    exhaustive(|| {
+        let (group, drops) = (errgroup::Group::new(), Tally::default());
+        for id in [1, 2] {
+            let drops = drops.clone();
+            group.go(move || Err(OnDrop(move || _ = (drops.bump() == 0).then(|| explode(id)))));
+        }
+        saw(catch_boom(|| group.wait().is_ok()));
+        assert_eq!(drops.get(), 2);
+    });
+    assert_saw([Err::<bool, _>(1), Err(2)]);
+}
+
+/// Checks: PANIC-4, ERR-6.
+#[test]
+fn a_panic_in_the_display_of_the_first_error_cancels_and_is_resumed() {
+    struct Unprintable;
+    impl fmt::Display for Unprintable {
+        fn fmt(&self, _: &mut fmt::Formatter<'_>) -> fmt::Result {
+            explode(1)
+        }
+    }
+    exhaustive(|| {
+        let (group, ctx) = errgroup::Group::with_context(&Context::background());
+        group.go(|| Err(Unprintable));
+        ctx.wait();
+        assert_eq!(cause_of(&ctx), "an error whose Display panicked");
+        assert_eq!(catch_boom(|| group.wait().is_ok()), Err(1));
+    });
+}
+
+/// Checks: PANIC-5, ERR-8, WAIT-5.
+#[test]
+fn a_panic_in_clone_leaves_the_error_for_the_next_wait() {
+    struct Fragile(Tally);
+    impl Clone for Fragile {
+        fn clone(&self) -> Self {
+            if self.0.bump() == 0 { explode(1) } else { Self(self.0.clone()) }
+        }
+    }
+    exhaustive(|| {
+        let group = errgroup::Group::new();
+        group.go(|| Err(Fragile(Tally::default())));
+        assert_eq!(catch_boom(|| group.wait_cloned().is_ok()), Err(1));
+        assert_eq!(group.wait_cloned().map_err(|error| error.0.get()), Err(2));
     });
 }
 

@@ -293,7 +293,10 @@ fn clone_stored<E: Clone>(error: &Mutex<Option<E>>) -> Option<E> {
     let address = std::ptr::from_ref(error).addr();
     let outer = CLONING.with(|cloning| cloning.replace(address));
     assert!(outer != address, "errgroup: deadlock: the error's `Clone` calls `wait_cloned`");
-    let cloned = unwind::catch(|| error.lock().clone());
+    // The guard stays outside the catch, as a panic through it would poison loom's mutex.
+    let error = error.lock();
+    let cloned = unwind::catch(|| error.clone());
+    drop(error);
     CLONING.with(|cloning| cloning.set(outer));
     cloned.unwrap_or_else(|payload| panic::resume_unwind(payload))
 }
