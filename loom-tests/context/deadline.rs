@@ -94,3 +94,24 @@ fn a_blocked_thread_keeps_its_own_time() {
         assert_eq!(sleeper.join().unwrap(), Err(DeadlineExceeded));
     });
 }
+
+/// Nothing drives the runtime, so its clock ends nothing.
+///
+/// Checks: ASYNC-30, CTX-7.
+#[cfg(feature = "tokio")]
+#[test]
+fn a_deadline_on_tokios_clock_is_reported_but_does_not_pass_by_the_real_one() {
+    without_timer(|| {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        let _entered = runtime.enter();
+        let (root, canceller) = Context::background().with_cancel();
+        let deadline = std::time::Instant::now() + 3600 * SECOND;
+        let other = thread::spawn(move || canceller.cancel());
+        let ctx = root.with_tokio_clock().with_deadline(deadline);
+        model::advance(1_000_000 * SECOND);
+        saw(ctx.check());
+        other.join().unwrap();
+        assert_eq!((ctx.deadline(), ctx.check()), (Some(deadline), Err(Canceled)));
+    });
+    assert_saw([Ok(()), Err(Canceled)]);
+}

@@ -3,7 +3,9 @@
 use errgroup::Context;
 use loom::thread;
 
-use crate::support::aids::{assert_saw, cause_of, latch, saw, with};
+use crate::support::aids::{
+    Tally, assert_saw, cause_of, latch, listed_child, poll, saw, waker, with,
+};
 use crate::support::exhaustive;
 
 /// Checks: CTX-16.
@@ -78,4 +80,22 @@ fn a_dropped_merge_runs_its_callback_when_the_other_side_ends() {
         other.join().unwrap();
         wait_for_callback();
     });
+}
+
+/// Checks: CTX-4, CTX-10, CTX-16.
+#[test]
+fn one_cancel_reaches_a_merge_through_both_sides() {
+    exhaustive(|| {
+        let (root, canceller) = Context::background().with_cancel();
+        let merged = root.with_cancel().0.merge(&root.with_cancel().0);
+        let (below, wakes, mut done) = (listed_child(&merged), Tally::default(), merged.done());
+        let other = thread::spawn(move || {
+            canceller.cancel_with("root");
+            assert_eq!(cause_of(&below), "root");
+        });
+        let polled = poll(&mut done, &waker(with!(wakes => move || _ = wakes.bump())));
+        other.join().unwrap();
+        saw((polled.is_pending(), wakes.get()));
+    });
+    assert_saw([(false, 0), (true, 1)]);
 }

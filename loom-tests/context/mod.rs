@@ -2,6 +2,7 @@
 
 mod after;
 mod cancel;
+mod causes;
 mod deadline;
 mod leaf;
 mod memory;

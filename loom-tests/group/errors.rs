@@ -7,8 +7,8 @@ use errgroup::{Context, ContextError};
 use loom::thread;
 
 use super::{Group, limited, with_context};
-use crate::support::aids::{OnDrop, Tally, assert_saw, cause_of, latch, saw, with};
-use crate::support::{Plain, bounded, exhaustive};
+use crate::support::aids::{OnDrop, Tally, assert_saw, catch_message, cause_of, latch, saw, with};
+use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
 
 /// Checks: RUN-1, ERR-2, ERR-4.
 #[test]
@@ -185,6 +185,36 @@ fn wait_lets_a_running_inspect_finish() {
 fn wait_lets_two_running_inspects_finish() {
     bounded(3, || inspect_against_wait(2));
     assert_saw(0..=2);
+}
+
+/// Checks: ERR-7, PANIC-5.
+#[test]
+fn an_inspect_that_panics_lets_the_wait_have_the_error() {
+    exhaustive(|| {
+        let (group, ctx) = with_context();
+        group.go(|| Err(1));
+        assert!(group.wait_timeout(Duration::MAX));
+        let cause = ctx.cause().unwrap();
+        let inspector = thread::spawn(move || catch_boom(|| cause.inspect(|&id| explode(id))));
+        assert_eq!(group.wait(), Err(1));
+        saw(inspector.join().unwrap());
+    });
+    assert_saw([Ok(None::<()>), Err(1)]);
+}
+
+/// Checks: WAIT-10, ERR-7.
+#[test]
+fn a_wait_inside_inspect_panics_and_leaves_the_error_to_other_readers() {
+    exhaustive(|| {
+        let (group, ctx) = with_context();
+        group.go(|| Err(1));
+        assert!(group.wait_timeout(Duration::MAX));
+        let cause = ctx.cause().unwrap();
+        let other = thread::spawn(with!(cause => move || cause.inspect(u8::clone)));
+        let wait = || cause.inspect(|_: &u8| group.wait());
+        assert_eq!(catch_message("errgroup: cannot wait for the group's error", wait), None);
+        assert_eq!(other.join().unwrap(), Some(1));
+    });
 }
 
 /// Checks: ERR-9.

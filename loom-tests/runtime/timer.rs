@@ -7,7 +7,9 @@ use loom::sync::mpsc;
 use loom::thread::{self, ThreadId};
 
 use super::quiet;
-use crate::support::aids::{SECOND, Tally, assert_saw, latch, poll, saw, waker, with};
+use crate::support::aids::{
+    NO_TIMER, SECOND, Tally, assert_saw, catch_message, latch, poll, saw, waker, with,
+};
 use crate::support::{bounded, exhaustive};
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -75,6 +77,40 @@ fn an_earlier_deadline_wakes_a_timer_that_sleeps_for_a_later_one() {
             assert_eq!(late(), timer);
         });
     });
+}
+
+/// Checks: LIVE-2, CTX-10.
+#[test]
+fn two_equal_deadlines_each_wake_their_future() {
+    bounded(2, || {
+        model::with_clock(|| {
+            let (first, second) = (watch(&timeout(SECOND)), watch(&timeout(SECOND)));
+            model::advance(SECOND);
+            assert_eq!(first(), second());
+        });
+    });
+}
+
+/// If the OS relents between the two attempts, the monitor's timer takes the deadline.
+///
+/// Checks: LIVE-8, CTX-11.
+#[test]
+fn a_callback_gets_either_timer_or_is_not_registered() {
+    bounded(2, || {
+        let (runs, mut registered) = (Tally::default(), false);
+        model::with_clock(|| {
+            model::allow_threads(0);
+            let os = thread::spawn(|| model::allow_threads(2));
+            let (ctx, callback) = (timeout(SECOND), with!(runs => move || _ = runs.bump()));
+            registered = catch_message(NO_TIMER, || ctx.after(callback)).is_some();
+            os.join().unwrap();
+            model::advance(SECOND);
+            // A look would run a callback that had been left behind.
+            assert!(registered || ctx.is_done());
+        });
+        saw((registered, runs.get()));
+    });
+    assert_saw([(false, 0), (true, 1)]);
 }
 
 /// Checks: LIVE-2, LIVE-6.

@@ -6,7 +6,7 @@ use errgroup::model;
 use loom::thread;
 
 use super::{quiet, submit};
-use crate::support::aids::{SECOND, assert_saw, saw};
+use crate::support::aids::{SECOND, assert_saw, latch, saw};
 use crate::support::{Plain, bounded, exhaustive};
 
 /// Checks: LIVE-2, RUN-1, MEM-1.
@@ -30,6 +30,26 @@ fn submit_against_a_worker_going_idle() {
 fn submit_against_a_worker_going_idle_in_a_pool_that_can_grow() {
     bounded(2, || model::with_pool(|| saw(submit(|| {})() == submit(|| {})())));
     assert_saw([false, true]);
+}
+
+/// In each round the first job waits for the second, so both workers must be woken.
+///
+/// Checks: LIVE-1, LIVE-2.
+#[test]
+fn two_jobs_wake_two_idle_workers() {
+    bounded(1, || {
+        model::with_pool(|| {
+            model::set_cores(4);
+            model::allow_threads(2);
+            quiet().max_threads(2).install();
+            let [first, second] = [(); 2].map(|()| {
+                let (release, hold) = latch();
+                let (blocked, queued) = (submit(hold), submit(release));
+                [blocked(), queued()]
+            });
+            assert!(first.iter().all(|worker| second.contains(worker)));
+        });
+    });
 }
 
 /// Checks: LIVE-2, LIVE-6, RUN-1.

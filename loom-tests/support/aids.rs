@@ -18,6 +18,9 @@ use loom::sync::mpsc;
 
 pub const SECOND: Duration = Duration::from_secs(1);
 
+/// The start of the panic of a call that needs the timer, when the OS refuses its thread.
+pub const NO_TIMER: &str = "errgroup: cannot start the timer's thread: the model refuses";
+
 thread_local! {
     static SEEN: RefCell<BTreeSet<String>> = const { RefCell::new(BTreeSet::new()) };
 }

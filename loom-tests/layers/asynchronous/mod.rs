@@ -299,6 +299,25 @@ fn a_poll_of_the_wait_does_not_block_for_an_inspect() {
     });
 }
 
+/// The inspector goes on only once the wait has ended. A wait that resumes a panic takes no error.
+///
+/// Checks: ASYNC-8, PANIC-2.
+#[test]
+fn a_wait_resumes_a_panic_without_waiting_for_an_inspect() {
+    bounded(2, || {
+        let (group, ctx) = Tasks::with_context(&Context::background());
+        group.try_go(async { Err(1) }).unwrap();
+        block_on(group.idle());
+        group.try_go(async { explode(2) }).unwrap();
+        block_on(group.idle());
+        let (cause, (ended, tell)) = (ctx.cause().unwrap(), Context::background().with_cancel());
+        let inspector = thread::spawn(move || cause.inspect(|&error: &u8| (ended.wait(), error).1));
+        assert_eq!(catch_boom(|| block_on(group.wait())), Err(2));
+        tell.cancel();
+        assert_eq!(inspector.join().unwrap(), Some(1));
+    });
+}
+
 /// Checks: ASYNC-10.
 #[test]
 fn a_task_in_two_spawns_counts_once_while_another_can_end() {
