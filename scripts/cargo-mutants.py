@@ -499,6 +499,7 @@ def main():
     parser.add_argument("filters", nargs="*", metavar="FILTER", help="only the mutants whose names contain it")
     options = parser.parse_args()
     mode = Models if options.models else Tests
+    mutate.COPY = WORK / f"crate-{mode.name}"
     mutants = list(list_mutants(mode.files))
     reasons, stale = read_survivors(mutants) if options.models else ({}, [])
     for part in options.filters:
