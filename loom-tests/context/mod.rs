@@ -4,6 +4,7 @@ mod after;
 mod cancel;
 mod causes;
 mod deadline;
+mod derived;
 mod leaf;
 mod memory;
 mod merge;

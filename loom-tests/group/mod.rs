@@ -6,6 +6,7 @@ mod deadlock;
 mod errors;
 mod limit;
 mod memory;
+mod outranked;
 mod panics;
 mod queued;
 mod set_limit;

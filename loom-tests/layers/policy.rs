@@ -1,6 +1,6 @@
 //! The filter and the collection, with tasks that fail at the same time.
 
-use errgroup::{Builder, Context};
+use errgroup::{Builder, Context, ContextError};
 
 use crate::support::aids::{assert_saw, cause_of, saw};
 use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
@@ -169,5 +169,38 @@ fn the_filter_drops_a_tasks_error_and_not_the_bodys() {
             Err::<(), _>(2)
         });
         assert_eq!(result, Err(2));
+    });
+}
+
+/// Checks: POL-2.
+#[test]
+fn the_filter_sees_an_error_that_the_first_one_causes() {
+    bounded(2, || {
+        let seen = Plain::default();
+        let sum = seen.clone();
+        let builder = Builder::new().filter(move |error| (sum.add(error), Some(error)).1);
+        let (group, ctx) = builder.group_with_context(&Context::background());
+        group.go(move || Err((ctx.wait(), 10).1));
+        group.go(|| Err(1));
+        assert_eq!((group.wait(), seen.get()), (Err(1), 11));
+    });
+}
+
+/// The first error shows that it is a cancellation by its source, and not by what it prints.
+///
+/// Checks: POL-7.
+#[test]
+fn a_cancellation_by_source_gives_way_to_a_racing_error() {
+    #[derive(Debug, PartialEq, thiserror::Error)]
+    #[error("stopped")]
+    struct Stopped(#[source] Option<ContextError>);
+
+    bounded(2, || {
+        let builder = Builder::new().prefer_failures().cancellation_by_source();
+        let (group, ctx) = builder.group_with_context(&Context::background());
+        group.cancel();
+        group.go(move || Err(Stopped(ctx.check().err())));
+        group.go(|| Err(Stopped(None)));
+        assert_eq!(group.wait(), Err(Stopped(None)));
     });
 }

@@ -250,7 +250,10 @@ fn a_join_and_a_spawn_that_hold_both_slots_panic() {
                 Ok(s.go(|_| Ok(_ = s.spawn(|_| Ok(s.go(|_| Ok(())))).join())))
             })
         };
-        assert_eq!(catch_message("errgroup: deadlock", run), None);
+        let payload = std::panic::catch_unwind(run).unwrap_err();
+        let message = payload.downcast_ref::<String>().unwrap();
+        assert!(message.starts_with("errgroup: deadlock: every slot is held"), "{message}");
+        assert!(message.contains("`go_queued`"), "it names no way out: {message}");
     });
 }
 

@@ -127,3 +127,33 @@ fn a_success_needs_no_budget_and_a_cancellation_is_no_failure() {
         assert_eq!((supervisor.run(&ctx), ctx.is_done()), (Ok(()), true));
     });
 }
+
+/// Checks: SUP-3.
+#[test]
+fn the_other_worker_can_inspect_the_final_error() {
+    bounded(2, || {
+        let waiting = |ctx: &Context| {
+            ctx.wait();
+            assert_eq!(ctx.cause().unwrap().inspect(|&error: &u8| error), Some(1));
+            Ok(())
+        };
+        let supervisor = Supervisor::<u8>::new().worker("waiting", Restart::Never, waiting).worker(
+            "doomed",
+            Restart::Never,
+            |_| Err(1),
+        );
+        assert_eq!(supervisor.run(&Context::background()), Err(1));
+    });
+}
+
+/// Checks: SUP-5.
+#[test]
+fn the_failure_that_finds_the_budget_spent_is_returned() {
+    bounded(2, || {
+        let mut errors = ["first", "second"].into_iter();
+        let worker = move |_: &Context| errors.next().map_or(Ok(()), Err);
+        let supervisor =
+            waiting(Duration::ZERO).budget(1, SECOND).worker("w", Restart::OnFailure, worker);
+        assert_eq!(supervisor.run(&Context::background()), Err("second"));
+    });
+}

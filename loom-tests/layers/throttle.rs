@@ -148,3 +148,35 @@ fn a_full_throttle_grants_nothing_and_a_cancel_ends_the_wait_of_a_future() {
         assert_eq!(answer.unwrap_err(), AcquireError::Done(ContextError::Canceled));
     });
 }
+
+/// The weight that comes free is enough for the second in line, and not for the first.
+///
+/// Checks: THR-2.
+#[test]
+fn a_light_waiter_stays_behind_a_heavy_one_and_try_acquire_does_not_wait() {
+    exhaustive(|| {
+        let (throttle, ctx) = (Throttle::new(2), Context::background());
+        let [_kept, freed] = [(); 2].map(|()| throttle.try_acquire(1).unwrap());
+        let mut heavy = pin!(throttle.acquire_async(&ctx, 2));
+        let mut light = pin!(throttle.acquire_async(&ctx, 1));
+        assert!(poll(heavy.as_mut()).is_pending());
+        let other = thread::spawn(move || drop(freed));
+        assert!(poll(light.as_mut()).is_pending());
+        assert_eq!(throttle.try_acquire(1).unwrap_err(), AcquireError::Full);
+        other.join().unwrap();
+        assert!(poll(light).is_pending());
+    });
+}
+
+/// Checks: THR-4.
+#[test]
+fn a_weight_above_the_capacity_fails_whatever_is_in_use() {
+    exhaustive(|| {
+        let throttle = Throttle::new(1);
+        let other = on_thread(&throttle, |throttle| throttle.try_acquire(1).unwrap());
+        let too_heavy = AcquireError::TooHeavy { weight: 2, capacity: 1 };
+        assert_eq!(throttle.try_acquire(2).unwrap_err(), too_heavy);
+        assert_eq!(throttle.acquire(&Context::background(), 2).unwrap_err(), too_heavy);
+        drop(other.join().unwrap());
+    });
+}

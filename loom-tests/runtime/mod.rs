@@ -14,6 +14,7 @@ mod nesting;
 mod refusal;
 mod script;
 mod slots;
+mod start;
 mod stuck;
 mod timer;
 mod together;

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "scope")]
 mod results;
+mod spawns;
 mod stopping;
 
 use std::future;
@@ -397,4 +398,22 @@ fn a_token_taken_during_a_cancel_is_cancelled_and_not_before_its_context() {
             assert!(token.is_cancelled());
         });
     }
+}
+
+/// Checks: ASYNC-13, ASYNC-14.
+#[test]
+fn nothing_travels_back_across_either_bridge() {
+    exhaustive(|| {
+        let (source, (parent, canceller)) =
+            (CancellationToken::new(), Context::background().with_cancel());
+        let (child, (other, _)) = (parent.with_token(&source), Context::background().with_cancel());
+        let cancel = thread::spawn(move || canceller.cancel());
+        child.wait();
+        cancel.join().unwrap();
+        drop(child);
+        assert!(!source.is_cancelled());
+        let kept = other.to_token();
+        other.to_token().cancel();
+        assert!(!kept.is_cancelled() && !other.is_done());
+    });
 }

@@ -7,7 +7,7 @@ use std::pin::pin;
 use errgroup::{AsyncGroup, Builder, Context, ContextError, map_async};
 
 use super::{Tasks, add, block_on, full, poll, with_a_new_waker};
-use crate::support::aids::OnDrop;
+use crate::support::aids::{OnDrop, Tally};
 use crate::support::{Plain, bounded, exhaustive};
 
 /// Checks: ASYNC-18.
@@ -219,5 +219,30 @@ fn the_error_of_a_lost_task_goes_through_the_filter_before_it_ends() {
         group.try_go(async { Err(1) }).unwrap();
         shutdown.cancel();
         assert_eq!(block_on(group.wait_all()).unwrap_err().as_slice(), [11, 11]);
+    });
+}
+
+/// Checks: ASYNC-20.
+#[test]
+fn a_dropped_handle_discards_the_value_and_lets_the_task_run() {
+    bounded(2, || {
+        let (group, drops) = (Tasks::new(), Tally::default());
+        let seen = drops.clone();
+        drop(block_on(group.spawn(async { Ok(OnDrop(move || _ = seen.bump())) })));
+        assert_eq!((block_on(group.wait()), drops.get()), (Ok(()), 1));
+    });
+}
+
+/// Checks: ASYNC-27.
+#[test]
+fn the_filter_does_not_see_an_item_that_the_parent_stops() {
+    bounded(2, || {
+        let (parent, canceller) = Context::background().with_cancel();
+        let builder = Builder::new().filter(|_| None);
+        let mut map =
+            pin!(builder.map_async(&parent, [()], |_, ()| future::pending::<Result<(), _>>()));
+        assert!(poll(map.as_mut()).is_pending());
+        canceller.cancel();
+        assert_eq!(block_on(map), Err(ContextError::Canceled));
     });
 }

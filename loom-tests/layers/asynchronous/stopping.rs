@@ -173,3 +173,43 @@ fn a_failure_during_a_shutdown_is_kept_whole_after_a_cancellation() {
         assert_eq!(block_on(shutdown).unwrap_err().into_error().unwrap(), "disk full");
     });
 }
+
+/// Checks: ASYNC-21.
+#[test]
+fn a_shutdown_reports_the_refusal_of_a_checked_spawn() {
+    bounded(2, || {
+        let (group, ctx) = AsyncGroup::<ContextError>::with_context(&Context::background());
+        let spawner = group.spawner();
+        thread::spawn(move || spawner.cancel());
+        ctx.wait();
+        assert!(!block_on(group.go_checked(&ctx, future::pending())));
+        let error = block_on(group.shutdown(Duration::MAX)).unwrap_err();
+        assert_eq!(error.into_error(), Some(ContextError::Canceled));
+    });
+}
+
+/// Checks: ASYNC-21.
+#[test]
+fn a_shutdown_reports_an_error_as_the_filter_leaves_it() {
+    bounded(2, || {
+        let builder = Builder::new().filter(|error: u8| Some(error + 10));
+        let (group, _ctx) = builder.async_group_with_context(&Context::background());
+        group.try_go(async { Err(1) }).unwrap();
+        assert_eq!(block_on(group.shutdown(Duration::MAX)).unwrap_err().into_error(), Some(11));
+    });
+}
+
+/// The middle task is aborted, and drops the innermost group as it is dropped.
+///
+/// Checks: ASYNC-22.
+#[test]
+fn the_outer_wait_sees_the_drop_of_a_task_two_groups_down() {
+    bounded(1, || {
+        let (outer, middle, inner, dropped) =
+            (Tasks::new(), Tasks::new(), Tasks::new(), Plain::default());
+        inner.try_go(counted(|| Poll::Pending, &dropped)).unwrap();
+        middle.try_go(inner.wait()).unwrap();
+        outer.try_go(async { Ok(drop(middle)) }).unwrap();
+        assert_eq!((block_on(outer.wait()), dropped.get()), (Ok(()), 1));
+    });
+}

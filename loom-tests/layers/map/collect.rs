@@ -8,6 +8,7 @@ use errgroup::{Builder, Context, ContextError, Executor, for_each, map, model};
 use loom::sync::mpsc;
 use loom::thread;
 
+use crate::support::aids::{SECOND, Tally, catch_message};
 use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
 
 /// Checks: MAP-1.
@@ -166,5 +167,47 @@ fn map_all_says_where_it_stopped() {
         let f = |_: &Context, _| Err::<(), _>("boom".to_owned());
         let (_, errors) = builder.map_all(&Context::background(), 0..2, f);
         assert_eq!(errors, [(0, "boom".into()), (1, "context canceled".into())]);
+    });
+}
+
+/// Checks: MAP-2.
+#[test]
+fn the_smallest_limit_is_one() {
+    bounded(2, || {
+        let run = |limit| map(&Context::background(), limit, 0..1, |_, n| Ok::<_, String>(n));
+        assert_eq!(catch_message("errgroup: a limit of 0", || run(0)), None);
+        assert_eq!(run(1), Ok(vec![0]));
+    });
+}
+
+/// The deadline passes during the first item. The iterator's `size_hint` tells nothing.
+///
+/// Checks: MAP-4, MAP-5.
+#[test]
+fn one_more_item_tells_whether_a_deadline_has_left_any_undone() {
+    for (count, expected) in [(1, Ok(())), (3, Err(ContextError::DeadlineExceeded))] {
+        bounded(2, move || {
+            model::with_clock(|| {
+                let (parent, taken) =
+                    (Context::background().with_timeout(SECOND), Tally::default());
+                let items = (0..count).filter(|&n| taken.bump() == n);
+                assert_eq!(
+                    for_each(&parent, 1, items, |_, _| Ok(model::advance(SECOND))),
+                    expected
+                );
+                assert!(taken.get() <= 2);
+            });
+        });
+    }
+}
+
+/// Checks: MAP-9.
+#[test]
+fn map_all_returns_the_errors_as_the_filter_leaves_them() {
+    bounded(2, || {
+        let builder =
+            Builder::new().limit(1).filter(|error: String| (error == "1").then(|| error + "!"));
+        let f = |_: &Context, n: u8| Err::<(), _>(n.to_string());
+        assert_eq!(builder.map_all(&Context::background(), 0..2, f).1, [(1, "1!".into())]);
     });
 }

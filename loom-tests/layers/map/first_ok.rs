@@ -6,6 +6,7 @@ use std::time::Duration;
 use errgroup::{Builder, Context, first_ok, model};
 use loom::thread;
 
+use crate::support::aids::{SECOND, catch_message};
 use crate::support::{Plain, bounded, exhaustive};
 
 /// Checks: FIRST-1.
@@ -94,5 +95,50 @@ fn the_limit_holds_the_next_alternative_back() {
             Ok::<_, String>(n)
         });
         assert_eq!((result, runs.get()), (Ok(0), 1));
+    });
+}
+
+/// Checks: FIRST-2.
+#[test]
+fn a_success_outranks_a_failure_and_no_alternatives_panic() {
+    bounded(1, || {
+        let f = |_: &Context, n| if n == 0 { Err("boom".to_owned()) } else { Ok(n) };
+        let run = |count| first_ok(&Context::background(), 0..count, f);
+        assert_eq!(catch_message("errgroup: `first_ok` needs", || run(0)), None);
+        assert_eq!(run(2), Ok(1));
+    });
+}
+
+/// The stagger passes once, and then two alternatives fail together. The last one is the winner.
+///
+/// Checks: FIRST-3.
+#[test]
+fn two_failures_start_two_alternatives() {
+    bounded(1, || {
+        model::with_clock(|| {
+            let (second_started, tell) = Context::background().with_cancel();
+            let builder = Builder::new().stagger(SECOND);
+            let result = builder.first_ok(&Context::background(), 0..4, |ctx, n| {
+                match n {
+                    0 => _ = (model::advance(SECOND), second_started.wait()),
+                    1 => tell.cancel(),
+                    2 => _ = ctx.wait(),
+                    _ => return Ok(n),
+                }
+                Err("boom".to_owned())
+            });
+            assert_eq!(result, Ok(3));
+        });
+    });
+}
+
+/// Checks: FIRST-2, FIRST-3.
+#[test]
+fn an_alternative_does_not_start_if_the_parent_ends_while_it_is_taken() {
+    bounded(2, || {
+        let (parent, canceller) = Context::background().with_cancel();
+        let alternatives = (0..2).inspect(|&n| _ = (n == 1).then(|| canceller.cancel()));
+        let result = first_ok(&parent, alternatives, |_, n| Err::<(), _>(n.to_string()));
+        assert_eq!(result.unwrap_err().as_slice(), ["0", "context canceled"]);
     });
 }

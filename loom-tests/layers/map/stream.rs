@@ -2,12 +2,13 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use errgroup::{Builder, Context, Executor, model, stream};
 use loom::sync::mpsc;
 use loom::thread;
 
-use crate::support::aids::latch;
+use crate::support::aids::{catch_message, latch};
 use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
 
 fn push_to<T>(values: &mut Vec<T>) -> impl FnMut(T) -> Result<ControlFlow<()>, String> {
@@ -73,7 +74,11 @@ fn a_value_is_delivered_when_the_wait_for_a_batch_runs_out() {
                     receiver.recv().unwrap()
                 }
             });
-            let sink = |_| Ok(Continue(sender.send(false).unwrap()));
+            let late = Context::background().with_timeout(Duration::from_micros(501));
+            let sink = |_| {
+                assert!(!late.is_done(), "the calling thread slept for more than 0.5 ms");
+                Ok(Continue(sender.send(false).unwrap()))
+            };
             let result = stream(&Context::background(), 1, items, |_, n| Ok::<_, String>(n), sink);
             assert_eq!(result, Ok(()));
         });
@@ -323,5 +328,54 @@ fn an_input_that_ends_after_a_cancel_is_not_complete() {
         };
         let result = Builder::new().stream_from(&parent, source, |_, ()| Ok(()), |()| panic!());
         assert_eq!(result, Err("context canceled".into()));
+    });
+}
+
+/// Checks: STREAM-2.
+#[test]
+fn the_smallest_window_is_one() {
+    bounded(1, || {
+        let run = |window| {
+            let builder = Builder::<String>::new().limit(1).window(window);
+            builder.stream(&Context::background(), 0..1, |_, _| Ok(()), |()| Ok(Break(())))
+        };
+        assert_eq!(catch_message("errgroup: a window of 0", || run(0)), None);
+        assert_eq!(run(1), Ok(()));
+    });
+}
+
+/// Checks: STREAM-4.
+#[test]
+fn of_two_racing_failures_the_earlier_item_is_returned() {
+    bounded(1, || {
+        let f = |_: &Context, n: u8| Err::<(), _>(n.to_string());
+        assert_eq!(stream(&Context::background(), 2, 0..2, f, |()| panic!()), Err("0".into()));
+    });
+}
+
+/// The sink returns only once the items' context is done.
+///
+/// Checks: STREAM-5.
+#[test]
+fn an_unordered_failure_cancels_while_the_sink_is_busy() {
+    bounded(1, || {
+        let f = |ctx: &Context, n| if n == 0 { Ok(ctx.clone()) } else { Err("boom".to_owned()) };
+        let sink = |ctx: Context| Ok(Continue(_ = ctx.wait()));
+        let result =
+            Builder::new().limit(1).unordered().stream(&Context::background(), 0..2, f, sink);
+        assert_eq!(result, Err("boom".into()));
+    });
+}
+
+/// A value and an error may be waiting behind the first value by the time of the `Break`.
+///
+/// Checks: STREAM-6.
+#[test]
+fn nothing_that_follows_a_break_is_delivered_or_returned() {
+    bounded(1, || {
+        let mut values = Vec::new();
+        let f = |_: &Context, n| if n < 2 { Ok(n) } else { Err("boom".to_owned()) };
+        let result = stream(&Context::background(), 1, 0..3, f, |n| Ok(Break(values.push(n))));
+        assert_eq!((result, values), (Ok(()), vec![0]));
     });
 }

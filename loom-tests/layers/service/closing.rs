@@ -1,13 +1,13 @@
 //! Models of what a close refuses, reports and aborts.
 
 use super::*;
-use crate::support::aids::catch_message;
+use crate::support::aids::{catch_message, cause_of};
 
-fn expired() -> Context {
+pub(super) fn expired() -> Context {
     Context::background().with_timeout(Duration::ZERO)
 }
 
-fn names(closed: Result<(), CloseError>) -> Vec<String> {
+pub(super) fn names(closed: Result<(), CloseError>) -> Vec<String> {
     closed.unwrap_err().unfinished().map(|task| task.name().unwrap().to_owned()).collect()
 }
 
@@ -196,5 +196,110 @@ fn a_bounded_close_waits_for_the_group_of_the_future_that_it_aborts() {
         });
         assert_eq!(names(service.close_until(&expired())), ["outer"]);
         assert_eq!(data.get(), 1);
+    });
+}
+
+/// Checks: SVC-7.
+#[test]
+fn a_task_may_register_a_clean_up_during_the_close() {
+    bounded(2, || {
+        let data = Plain::default();
+        let service = started(|s| {
+            let (own, clean_up) = (s.clone(), step(&data, 0));
+            s.go(move |_| Ok(own.on_close(Duration::MAX, clean_up)));
+        });
+        assert_eq!((service.close().is_ok(), data.get()), (true, 1));
+    });
+}
+
+/// Checks: SVC-9.
+#[test]
+fn a_drop_resumes_the_first_of_two_panics() {
+    bounded(1, || {
+        let service = started(|s| {
+            s.on_close(Duration::MAX, |_| explode(2));
+            s.go(|_| explode(1));
+        });
+        assert_eq!(catch_boom(|| drop(service)), Err(1));
+    });
+}
+
+/// Checks: SVC-9.
+#[test]
+fn a_drop_resumes_no_panic_while_its_thread_unwinds() {
+    bounded(2, || {
+        // The task's thread is joined first, as loom's threads share one `panicking` flag.
+        let mut service = None;
+        model::with_clock(|| {
+            service.insert(started(|s| s.go(|_| explode(1)))).context().wait();
+        });
+        let unwind = move || {
+            let _service = service;
+            explode(2)
+        };
+        assert_eq!(catch_boom::<()>(unwind), Err(2));
+    });
+}
+
+/// The task uses up as much time as the clean-up is allowed.
+///
+/// Checks: SVC-11.
+#[test]
+fn a_clean_up_has_the_values_and_a_timeout_from_its_own_start() {
+    bounded(1, || {
+        model::with_clock(|| {
+            let start = |s: &Tasks<Error>| {
+                s.on_close(SECOND, |ctx| {
+                    assert_eq!((ctx.value(), ctx.is_done()), (Some(&7_u8), false));
+                    model::advance(SECOND);
+                    ctx.check().or(Err("timed out"))
+                });
+                Ok(s.go(|_| Ok(model::advance(SECOND))))
+            };
+            let service = Service::start(&Context::background().with_value(7_u8), start).unwrap();
+            let error = service.close().unwrap_err();
+            assert!(error.failures().map(ToString::to_string).eq(["timed out"]), "{error}");
+        });
+    });
+}
+
+/// Checks: SVC-14.
+#[test]
+fn a_stacks_context_ends_with_its_parent_and_not_with_a_failed_start() {
+    bounded(2, || {
+        let (root, canceller) = Context::background().with_cancel();
+        let mut stack = Stack::new(&root);
+        let cancel = thread::spawn(move || canceller.cancel_with("SIGTERM"));
+        assert_eq!(stack.start(|_| Err::<(), _>("failed")), Err("failed"));
+        cancel.join().unwrap();
+        assert_eq!(cause_of(stack.context()), "SIGTERM");
+    });
+}
+
+/// Checks: SVC-22.
+#[cfg(feature = "tokio")]
+#[test]
+fn a_close_reports_the_failures_of_futures() {
+    for panics in [false, true] {
+        bounded(1, move || {
+            let service = started(|s| {
+                s.on_close_async(Duration::MAX, async |_| Err("clean-up"));
+                s.go_async(async move |_| if panics { explode(1) } else { Err("task") });
+            });
+            let error = service.close().unwrap_err();
+            let errors = error.failures().map(|cause| cause.inspect(Error::clone));
+            assert!(errors.eq([(!panics).then_some("task"), Some("clean-up")]), "{error}");
+        });
+    }
+}
+
+/// Checks: SVC-7, SVC-22.
+#[cfg(feature = "tokio")]
+#[test]
+fn go_if_live_async_refuses_once_a_task_has_failed() {
+    bounded(2, || {
+        let service = started(|s| s.go(|_| Err("boom")));
+        service.context().wait();
+        assert!(service.tasks().go_if_live_async(async |_| Ok(())).is_err());
     });
 }

@@ -1,6 +1,7 @@
 //! Models of services and their stack.
 
 mod closing;
+mod overruns;
 
 use std::sync::Arc;
 use std::time::Duration;
