@@ -12,6 +12,9 @@
 //! Invariant, under the pool's lock: each extra task was awaited when it started. Either the one
 //! before it waited for it, or the pool had stalled and it began a chain.
 
+#[cfg(all(test, not(loom)))]
+mod tests;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::ptr;
 use std::sync::Arc;
