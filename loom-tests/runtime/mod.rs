@@ -11,6 +11,7 @@ mod executors;
 mod growth;
 mod idle;
 mod nesting;
+mod pacing;
 mod refusal;
 mod script;
 mod slots;
