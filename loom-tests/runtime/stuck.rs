@@ -48,7 +48,6 @@ fn the_handler_is_called_again_only_after_a_worker_has_retired() {
         reporting(&log).max_threads(1).install();
         for (expected, idle) in [("aCb", 1000), ("aCbab", 2000), ("aCbabaCb", 0)] {
             let release = jam(&log, &group);
-            pass(1); // A group that is fed one task at a time is looked at on the next tick.
             pass(600);
             release();
             assert_eq!(log.read(), expected);
