@@ -12,8 +12,9 @@
 //!
 //! 1. Each permit is released exactly once, by `current::run`, or by whoever finds that the task
 //!    cannot start.
-//! 2. A `Shared` outlives its active tasks, which hold no reference to it. Whatever has made it
-//!    either joins them or calls `detach`, except a service, to which each of its tasks refers.
+//! 2. A `Shared` lasts as long as a task may yet start or fail, though tasks hold no reference to
+//!    it. Whatever has made it either joins them or calls `detach`. A service does neither, but
+//!    each of its tasks keeps it alive until the task's user code has ended.
 
 use std::any::Any;
 use std::future;

@@ -11,7 +11,8 @@ use super::waitlist::Key;
 
 /// A backlog that has grown past this many jobs gives its memory back when it empties.
 const KEPT_CAPACITY: usize = 1024;
-/// A queue that has had this many turns is taken to be fed one task at a time. For `limit1`.
+/// A queue that has had this many turns, with no pause of the pool between them, is taken to be fed
+/// one task at a time. For `limit1`.
 const FED_AFTER: usize = 5;
 
 #[derive(Default)]

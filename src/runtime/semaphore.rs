@@ -8,8 +8,8 @@
 //! permits assigns them to the waiters at the front before it unlocks. So a newcomer cannot take
 //! them first, and the count never drops to zero between one task and the next.
 //!
-//! The same lock guards a group's backlog of tasks that have not started. So a spawn admits and
-//! queues its task in one critical section, and a worker ends a task and takes the next in one.
+//! The same lock guards a group's backlog of tasks that have not started. So `go` mostly admits
+//! and queues its task in one critical section, and a worker ends a task and takes the next in one.
 //!
 //! Invariants, under the lock:
 //!
@@ -175,7 +175,7 @@ impl Semaphore {
         Self { hint, state: Mutex::new(state), owner: None }
     }
 
-    /// The semaphore of a group, which must stay alive while any of its tasks is active.
+    /// The semaphore of a group, which must stay alive while any of its tasks may start or fail.
     pub(crate) fn for_group(limit: Option<usize>, owner: Weak<dyn Owner>) -> Self {
         Self { owner: Some(AssertUnwindSafe(owner)), ..Self::new(limit) }
     }
@@ -241,7 +241,9 @@ impl Semaphore {
     /// Spins until a permit seems to be free, and says whether one does. This decides nothing.
     pub(crate) fn spin_for_room(&self) -> bool {
         let room = self.hint.spin(ROOM);
-        self.hint.linger(if room { ACTIVE } else { 0 }); // More may follow at once.
+        if room {
+            self.hint.linger(ACTIVE); // More may follow at once.
+        }
         room
     }
 

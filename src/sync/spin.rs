@@ -7,7 +7,7 @@
 //! A spin saves a sleep and a wake-up if what it waits for comes within microseconds, and wastes
 //! CPU time otherwise. So a thread spins only for as long as spinning has lately paid. Each spin
 //! that succeeds earns it `SAVED`, less the time that it took. One that fails costs it most of what
-//! it has earned.
+//! it has earned, unless it only just failed.
 
 use std::cell::Cell;
 use std::hint::spin_loop;
@@ -34,7 +34,7 @@ thread_local! {
 #[derive(Clone, Copy)]
 struct History {
     credit: Duration,
-    /// When the last spin gave up, if it did.
+    /// When the last spin began, if it failed.
     failed: Option<Instant>,
     /// What the last spin waited for happened on this very core, so the next one yields at once.
     /// For `limit8` and `fanout4` beside a busy neighbour.
@@ -92,13 +92,13 @@ impl Hint {
     }
 
     /// Two threads that hand work to each other and have once slept must find each other spinning
-    /// again. So a worker whose last sleep was brief doubles its credit, until its spin outlasts a
-    /// wake-up. The other thread always spins a little, which is then enough. For `fanout4`.
+    /// again. So a worker doubles its credit if its last spin failed but the longest would not have.
+    /// The other thread always spins a little, which is then enough. For `fanout4`.
     fn spin_on_credit(&self, flag: u8, is_worker: bool) -> bool {
         let (start, History { credit, failed, shares_core }) = (Instant::now(), HISTORY.get());
         let credit = match failed {
             None => credit,
-            Some(time) if is_worker && start - time < 2 * LONGEST => 2 * credit + SAVED,
+            Some(time) if is_worker && start - time < LONGEST => 2 * credit + SAVED,
             Some(_) => credit / 4,
         }
         .min(LONGEST);
@@ -113,7 +113,7 @@ impl Hint {
             shares_core = came && now - before > SWITCH;
         }
         let credit = if came { credit.saturating_sub(now - start) + SAVED } else { credit };
-        HISTORY.set(History { credit, failed: (!came).then_some(now), shares_core });
+        HISTORY.set(History { credit, failed: (!came).then_some(start), shares_core });
         came
     }
 }

@@ -178,6 +178,9 @@ impl Pool {
             }
         }
         let mut queued = queue.lock();
+        if queued.turns > 0 && state.last_start.is_some_and(|time| sync::now() - time >= TICK) {
+            queued.turns = 0; // It is no longer fed.
+        }
         queued.jobs.push_back(job);
         state.ready.update(queue, &mut queued);
         drop(queued);
