@@ -327,7 +327,7 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
         //    gets a permit before the count can reach zero. (Under a limit of 0 it can be listed behind
         //    no task, but then the caller, which the scope also waits for, is still blocked.) Its permit is released only after it has
         //    been called or dropped, even if that panics. All that outlasts the call (an error, a
-        //    payload, the worker's own `Arc` of the group) is `'static`.
+        //    payload, the worker's `Arc` of the queue) is `'static`.
         // 2. `Builder::run` makes the only semaphore that a `Scope` refers to. It aborts rather than
         //    go on before it has seen that semaphore idle and closed it, in one step under its lock.
         //    So no permit is held then, and none is taken later.
