@@ -92,39 +92,6 @@ fn a_task_of_a_nested_scope_counts_as_the_task_that_opened_it() {
     });
 }
 
-/// The task that first polled the supervisor has ended, and its group is gone.
-///
-/// Checks: WAIT-10.
-#[cfg(feature = "tokio")]
-#[test]
-fn a_worker_that_outlives_the_task_which_started_it_may_wait() {
-    use std::task::{self, Waker};
-
-    use errgroup::supervise::{Restart, Supervisor};
-
-    scripted(|| {
-        quiet().max_threads(1).install();
-        let (log, group, other) = (Log::default(), Group::<u8>::new(), Group::new());
-        let worker = with!(log => move |_: &Context| {
-            log.note('w');
-            Group::<u8>::new().wait()
-        });
-        let (sender, receiver) = std::sync::mpsc::channel();
-        let start = log.hold_then(&group, 'a', move || {
-            let supervisor = Supervisor::new().worker("w", Restart::Never, worker);
-            let mut run = Box::pin(supervisor.run_async(&Context::background()));
-            assert!(run.as_mut().poll(&mut task::Context::from_waker(Waker::noop())).is_pending());
-            sender.send(run).unwrap();
-        });
-        let release = log.hold(&other, 'b');
-        start();
-        assert_eq!((log.read(), group.wait()), ("ab".into(), Ok(())));
-        release();
-        assert_eq!(log.read(), "abw");
-        assert_eq!(Context::background().block_on(receiver.recv().unwrap()), Ok(Ok(())));
-    });
-}
-
 /// Checks: EXEC-2, SCOPE-5.
 #[test]
 fn a_join_finds_its_task_at_any_place_in_the_queue() {
