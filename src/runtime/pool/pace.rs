@@ -19,7 +19,7 @@ pub(super) const STALL: Duration = Duration::from_millis(50);
 /// A worker whose last turn had tasks shorter than this on average is taken to be computing.
 const SHORT: Duration = Duration::from_micros(250);
 /// If a computing worker misses a tick while others do not, it has probably only lost its core. It counts
-/// as running for this long, and spare ones go idle. For `cpu` and `bystander`.
+/// as running for this long, and spare ones go idle. For `bystander`.
 const PREEMPTED: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
