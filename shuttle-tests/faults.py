@@ -1,46 +1,61 @@
 """Shows that the schedules can fail: scripts/shuttle --faults [--list] [FILTER...]
 
-It plants each fault of loom-tests/faults/runtime.toml and shuttle-tests/faults.toml in a scratch
-copy of the library, one at a time, and requires one of the first SEEDS schedules to fail. Those
-schedules must pass on the unchanged source. It prints a table in Markdown. Needs Python 3.11.
+It plants the faults of loom-tests/faults/runtime.toml and shuttle-tests/faults.toml in a scratch
+copy of the library, as scripts/mutate does, and requires one of the first SEEDS schedules to fail
+for each. Those schedules must pass with no fault. It prints a table in Markdown. Needs Python 3.11.
 """
 
+import importlib.machinery
+import json
+import os
 import re
-import runpy
-import shutil
 import subprocess
 import sys
 import tomllib
+import types
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-# A folder of its own: Cargo does not tell the copy from the original, and would reuse a faulty build.
-TARGET = ROOT / "target" / "shuttle-faults"
-COPY = TARGET / "faulty"
 SEEDS = 20_000
-MUTATE = runpy.run_path(ROOT / "scripts" / "mutate")
+
+sys.dont_write_bytecode = True
+mutate = types.ModuleType("mutate")
+mutate.__file__ = str(ROOT / "scripts" / "mutate")
+importlib.machinery.SourceFileLoader("mutate", mutate.__file__).exec_module(mutate)
+# A folder of its own: Cargo does not tell the copy from the original, and would reuse a faulty build.
+mutate.WORK = ROOT / "target" / "shuttle-faults"
+mutate.COPY = mutate.WORK / "faulty"
 
 
 def load():
-    """Each fault's file and changed text, and the reasons for those that no schedule can catch."""
+    """The faults by name, and the reasons for those that no schedule can catch."""
     files = ["loom-tests/faults/runtime.toml", "shuttle-tests/faults.toml"]
     shared, own = (tomllib.loads((ROOT / file).read_text()) for file in files)
     unreached = own.pop("unreached")
     if unknown := unreached.keys() - shared.keys():
         sys.exit(f"shuttle: {files[0]} has no fault named {', '.join(unknown)}")
-    faults = {name: fault for name, fault in (own | shared).items() if "harmless" not in fault}
-    return {name: (fault["file"], MUTATE["edited"](name, fault)) for name, fault in faults.items()}, unreached
+    faults = {name: mutate.Mutant(name, fault["file"], mutate.edited(name, fault), "") for name, fault in own.items()}
+    return faults | {mutant.name: mutant for mutant in mutate.load()[0] if mutant.name in shared}, unreached
 
 
-def run():
-    """Builds the copy and runs its schedules. Gives the scenario, seed and message of a failure."""
-    manifest = COPY / "shuttle-tests" / "Cargo.toml"
-    command = ["cargo", "build", "--locked", "--release", "--manifest-path", manifest, "--target-dir", TARGET]
-    command += ["--config", "profile.release.package.errgroup-shuttle.opt-level=0"]  # It builds faster.
-    if (cargo := subprocess.run(command, capture_output=True, text=True)).returncode != 0:
-        sys.exit(f"shuttle: the copy does not build\n{cargo.stderr}")
-    binary = shutil.copy(TARGET / "release" / "schedules", COPY)
-    ran = subprocess.run([binary, str(SEEDS)], capture_output=True, text=True)
+def build():
+    """As the function of scripts/mutate that it replaces, for the schedules."""
+    command = ["cargo", "build", "--locked", "--release", "--message-format=json", "--target-dir", mutate.WORK]
+    cargo = subprocess.run(command, cwd=mutate.COPY / "shuttle-tests", capture_output=True, text=True)
+    if cargo.returncode != 0:
+        said = (json.loads(line).get("message") for line in cargo.stdout.splitlines())
+        errors = [message for message in said if message and message["level"] == "error"]
+        error = mutate.CompileError("does not compile\n" + ("".join(m["rendered"] for m in errors) or cargo.stderr))
+        spans = [span for message in errors for span in message["spans"]]
+        error.lines = {(span["file_name"].removeprefix("../"), span["line_start"]) for span in spans}
+        raise error
+    return mutate.WORK / "release" / "schedules"
+
+
+def run(binary, number):
+    """Runs the schedules with one fault switched on. Gives the scenario, seed and message of a failure."""
+    env = os.environ | {"ERRGROUP_MUTANT": str(number)}
+    ran = subprocess.run([binary, str(SEEDS)], env=env, capture_output=True, text=True)
     failure = re.search(r"^FAILED (\w+), seed (\d+), .*\n(.*)", ran.stderr, re.M)
     if ran.returncode != (1 if failure else 0):
         sys.exit(f"shuttle: the schedules crashed with status {ran.returncode}\n{ran.stderr[-2000:]}")
@@ -56,24 +71,23 @@ def main(args):
     if "--list" in args:
         return print(*names, sep="\n")
 
-    shutil.rmtree(COPY, ignore_errors=True)
-    for folder in ("src", "shuttle-tests"):
-        shutil.copytree(ROOT / folder, COPY / folder, copy_function=shutil.copy, ignore=shutil.ignore_patterns("target"))
-    if subprocess.run([ROOT / "scripts" / "shuttle", str(SEEDS)], stdout=subprocess.DEVNULL).returncode != 0:
+    mutate.build = build
+    numbered = {number: faults[name] for number, name in enumerate(names, 1)}
+    shared, together = mutate.build_together(numbered)
+    if run(shared, 0):
         sys.exit("shuttle: the unchanged source fails")
 
     print("| Fault | Scenario | First seed | Failure |\n| --- | --- | ---: | --- |")
     caught = 0
-    for name in names:
-        file, text = faults[name]
-        original = (COPY / file).read_text()
-        (COPY / file).write_text(text)
-        failure = run()
-        (COPY / file).write_text(original)
+    for number, fault in numbered.items():
+        if number not in together:
+            mutate.refresh_copy()
+            (mutate.COPY / fault.file).write_text(fault.text)
+        failure = run(shared if number in together else build(), number)
         caught += bool(failure)
         scenario, seed, message = failure or ("**survived**", "", "")
         message = re.sub(r"^assertion `.*?` failed: |(?<=^no progress):.*|(?<=max_steps).*", "", message)
-        print(f"| {name} | {scenario} | {seed} | {message} |", flush=True)
+        print(f"| {fault.name} | {scenario} | {seed} | {message} |", flush=True)
     print(f"\n{caught} of {len(names)} faults were caught.")
     for name, reason in unreached.items():
         print(f"Not run: {name}. {' '.join(reason.split())}")
@@ -83,5 +97,5 @@ def main(args):
 if __name__ == "__main__":
     try:
         main(sys.argv[1:])
-    except MUTATE["Error"] as error:
+    except mutate.Error as error:
         sys.exit(f"shuttle: {error}")
