@@ -2,7 +2,7 @@
 
 use super::closing::{expired, names};
 use super::*;
-use crate::support::aids::latch;
+use crate::support::aids::{latch, poll, waker};
 
 /// A task or a clean-up that ignores its own context, and ends once `held` is done.
 fn deaf(held: &Context) -> impl FnOnce(&Context) -> Result<(), Error> + use<> {
@@ -98,7 +98,14 @@ fn a_clean_up_gets_the_stop_timeout_on_top_of_its_own() {
         model::with_clock(|| {
             let service = started(|s| {
                 s.set_stop_timeout(2 * SECOND);
-                s.on_close(2 * SECOND, |_| Ok(model::advance(3 * SECOND)));
+                s.on_close(2 * SECOND, |_| {
+                    // Once the timer has come to this deadline, it has acted on the earlier ones.
+                    let mut end = Context::background().with_timeout(3 * SECOND).done();
+                    let (fired, await_timer) = latch();
+                    assert!(poll(&mut end, &waker(fired)).is_pending());
+                    model::advance(3 * SECOND);
+                    Ok(await_timer())
+                });
             });
             service.close().unwrap();
         });
