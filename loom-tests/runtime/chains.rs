@@ -361,3 +361,20 @@ fn the_workers_of_a_supervisors_future_are_not_inside_the_task_that_polls_it() {
         assert_eq!(log.read(), "w");
     });
 }
+
+/// Checks: LIVE-11, LIVE-3.
+#[test]
+fn callbacks_start_past_the_ceiling_one_after_another() {
+    under_a_ceiling_of_one(|log, group| {
+        let (release, (end, hold)) = (log.hold(group, 'a'), latch());
+        settle();
+        let first = submit(with!(log => move || (log.note('b'), hold()).1));
+        let second = submit(with!(log => move || log.note('c')));
+        (0..3).for_each(|_| pass(60));
+        assert_eq!(log.read(), "ab");
+        unexplored(end);
+        pass(60);
+        assert_eq!(log.read(), "abc");
+        unexplored(|| (release(), first(), second()));
+    });
+}

@@ -8,6 +8,7 @@
 
 mod chains;
 mod executors;
+mod fork;
 mod growth;
 mod idle;
 mod nesting;
@@ -15,6 +16,7 @@ mod pacing;
 mod refusal;
 mod script;
 mod slots;
+mod spins;
 mod start;
 mod stuck;
 mod timer;

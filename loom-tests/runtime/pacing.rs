@@ -4,9 +4,9 @@
 
 use std::time::Duration;
 
-use errgroup::{Builder, Executor, Group, model};
+use errgroup::{Builder, Context, Executor, Group, model};
 
-use super::script::{Log, pass, scripted, settle, unexplored};
+use super::script::{Log, pass, scripted, settle, unexplored, wait_as_a_parent};
 use super::{quiet, submit};
 
 /// Blocks two workers, in `a` and `b`, with a tick to come. The calls that this returns free them.
@@ -69,5 +69,69 @@ fn the_pool_leaves_a_task_to_its_helper_for_one_tick() {
         assert_eq!(log.read(), "");
         pass(1);
         assert_eq!(log.read(), "a");
+    });
+}
+
+/// Checks: LIVE-1.
+#[test]
+fn a_sleep_with_nothing_queued_hurries_no_later_task() {
+    scripted(|| {
+        let (log, [blocked, group]) = (Log::default(), [(); 2].map(|()| Group::new()));
+        let releases = two_blocked_workers(&log, &blocked);
+        let (ctx, canceller) = Context::background().with_cancel();
+        loom::thread::spawn(move || ctx.wait());
+        settle();
+        group.go(log.task('c'));
+        assert_eq!(log.read(), "ab");
+        canceller.cancel();
+        releases.iter().for_each(|release| release());
+        settle();
+    });
+}
+
+/// `b` takes the one core. The work counts as nested only if `c` is in the sleeping parent's group.
+///
+/// Checks: LIVE-1, LIVE-10.
+#[test]
+fn a_higher_ceiling_brings_more_workers_than_cores_at_once_only_for_nested_work() {
+    for (nested, expected) in [(false, "apb"), (true, "apbc")] {
+        scripted(move || {
+            quiet().max_threads(2).install();
+            let (log, [first, own, next, last]) = (Log::default(), [(); 4].map(|()| Group::new()));
+            let (ctx, canceller) = Context::background().with_cancel();
+            let release = unexplored(|| {
+                let release_a = (log.hold(&first, 'a'), settle()).0;
+                let wait = (log.hold_then(&own, 'p', move || wait_as_a_parent(&ctx)), settle()).0;
+                if nested {
+                    own.go(log.task('c'));
+                }
+                let release_b = log.hold(&next, 'b');
+                if !nested {
+                    last.go(log.task('c'));
+                }
+                (wait(), settle(), release_a(), settle(), release_b).4
+            });
+            quiet().max_threads(3).install();
+            assert_eq!(log.read(), expected);
+            canceller.cancel();
+            unexplored(|| (release(), settle()));
+        });
+    }
+}
+
+/// Time stands still, so each task that blocks counts as running. The spawner keeps a core for
+/// itself, and the pool starts one worker beyond that before it leaves the rest to the monitor.
+///
+/// Checks: LIVE-1.
+#[test]
+fn a_burst_of_tasks_gets_a_worker_for_each_core_before_the_first_tick() {
+    scripted(|| {
+        model::set_cores(3);
+        quiet().max_threads(3).install();
+        let (log, group) = (Log::default(), Group::new());
+        let releases = unexplored(|| ['a', 'b', 'c', 'd'].map(|letter| log.hold(&group, letter)));
+        assert_eq!(log.read(), "abc");
+        unexplored(|| releases.iter().for_each(|release| (release(), settle()).1));
+        assert_eq!(log.read(), "abcd");
     });
 }

@@ -107,6 +107,20 @@ pub fn allow_threads(count: usize) {
     world().allow_threads(count);
 }
 
+/// What only the crate's own models need. It is not part of the API, and may change in any release.
+#[doc(hidden)]
+#[cfg(not(errgroup_shuttle))]
+pub mod internal {
+    pub use crate::seam::sync::model::watch_spins;
+
+    /// Runs `body` as the child of a `fork`. The parent's other threads must stay blocked meanwhile.
+    pub fn in_a_forked_child(body: impl FnOnce()) {
+        let parent = super::world().process.replace(1);
+        body();
+        super::world().process.set(parent);
+    }
+}
+
 /// What only the schedules in `shuttle-tests` need. No user's build has it.
 #[cfg(errgroup_shuttle)]
 pub mod shuttle {

@@ -15,7 +15,7 @@
 #[cfg(all(loom, not(errgroup_shuttle)))]
 pub(crate) mod choice;
 #[cfg(all(loom, not(errgroup_shuttle)))]
-mod model;
+pub(crate) mod model;
 #[cfg(not(loom))]
 mod native;
 pub(crate) mod observed;

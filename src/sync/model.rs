@@ -3,6 +3,8 @@
 //! `world.rs` builds the rest on these. Outside a [`World`], time stands still and each job gets a
 //! thread.
 
+use std::cell::RefCell;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
@@ -132,22 +134,56 @@ impl<T> Monitor<T> {
     }
 }
 
-/// A spin is a delay, which loom tries by itself, and an answer, which is a [`choice`].
+/// A spin is a delay, which loom tries by itself, and an answer, which is a [`choice`]. The flags
+/// decide nothing here. They are kept, unseen by loom, for [`watch_spins`].
 #[derive(Default)]
-pub(crate) struct Hint(());
+pub(crate) struct Hint(Arc<std::sync::atomic::AtomicU8>);
+
+/// The method of [`Hint`] that was called, that hint, and the flag that was asked for.
+type Spin = (&'static str, Hint, u8);
+
+std::thread_local! {
+    /// All the threads of a model run on one real thread, so they share this.
+    static SPINS: RefCell<Option<Vec<Spin>>> = const { RefCell::new(None) };
+}
 
 impl Hint {
-    pub(crate) fn set(&self, _flags: u8) {}
+    pub(crate) fn set(&self, flags: u8) {
+        self.0.store(flags, Ordering::Relaxed);
+    }
 
-    pub(crate) fn spin(&self, _flag: u8) -> bool {
+    pub(crate) fn spin(&self, flag: u8) -> bool {
+        self.note("spin", flag);
         choice::next()
     }
 
-    pub(crate) fn delay(&self, _flag: u8) {}
+    pub(crate) fn delay(&self, flag: u8) {
+        self.note("delay", flag);
+    }
 
-    pub(crate) fn await_work(&self, _flag: u8) {}
+    pub(crate) fn await_work(&self, flag: u8) {
+        self.note("await_work", flag);
+    }
 
-    pub(crate) fn linger(&self, _flag: u8) {}
+    pub(crate) fn linger(&self, flag: u8) {
+        self.note("linger", flag);
+    }
+
+    fn note(&self, kind: &'static str, flag: u8) {
+        SPINS.with_borrow_mut(|spins| {
+            spins.iter_mut().for_each(|spins| spins.push((kind, Self(self.0.clone()), flag)));
+        });
+    }
+}
+
+/// Runs `steps`, and notes each spin that any thread begins meanwhile. The call that this returns
+/// gives their kinds, each with whether its hint shows its flag at the time of that call.
+pub fn watch_spins<F: FnOnce()>(steps: F) -> impl Fn() -> Vec<(&'static str, bool)> + use<F> {
+    SPINS.set(Some(Vec::new()));
+    steps();
+    let spins = SPINS.take().expect("watches do not nest");
+    let shown = |(kind, hint, flag): &Spin| (*kind, hint.0.load(Ordering::Relaxed) & flag != 0);
+    move || spins.iter().map(shown).collect()
 }
 
 pub(super) struct Thread(loom::thread::JoinHandle<()>);

@@ -35,24 +35,40 @@ impl Counter {
     }
 }
 
-/// A model does not fork.
-pub(crate) type PerProcess<T> = Global<T>;
+/// As [`Global`], but the child of a simulated `fork` has its own.
+pub(crate) struct PerProcess<T>(Global<T>);
 
+impl<T: Send + Sync + 'static> PerProcess<T> {
+    pub(crate) const fn new(make: fn() -> T) -> Self {
+        Self(Global(make))
+    }
+
+    pub(crate) fn get(&self) -> Arc<T> {
+        self.0.of(process_id())
+    }
+
+    /// Only the pool is asked for so, and a model that has one has it from the start.
+    pub(crate) fn get_if_used(&self) -> Option<Arc<T>> {
+        pooled().then(|| self.get())
+    }
+}
+
+/// The id of the first process to claim it.
 #[derive(Default)]
-pub(crate) struct Process(());
+pub(crate) struct Process(OnceLock<u32>);
 
 impl Process {
-    pub(crate) fn claim(&self, _id: u32) -> bool {
-        true
+    pub(crate) fn claim(&self, id: u32) -> bool {
+        *self.0.get_or_init(|| id) == id
     }
 
     pub(crate) fn is_other(&self) -> bool {
-        false
+        self.0.get().is_some_and(|id| *id != process_id())
     }
 }
 
 pub(crate) fn process_id() -> u32 {
-    1
+    World::current().map_or(0, |world| world.process.get())
 }
 
 /// The world's one `T`. Outside a world, nothing is shared.
@@ -64,20 +80,20 @@ impl<T: Send + Sync + 'static> Global<T> {
     }
 
     pub(crate) fn get(&self) -> Arc<T> {
+        self.of(0)
+    }
+
+    fn of(&self, process: u32) -> Arc<T> {
         let Some(world) = World::current() else {
             return Arc::new(self.0());
         };
         let globals = world.state.borrow().globals.clone();
-        globals.into_iter().find_map(|global| global.downcast().ok()).unwrap_or_else(|| {
+        let mut own = globals.into_iter().filter(|(owner, _)| *owner == process);
+        own.find_map(|(_, global)| global.downcast().ok()).unwrap_or_else(|| {
             let made = Arc::new(self.0());
-            world.state.borrow_mut().globals.push(made.clone());
+            world.state.borrow_mut().globals.push((process, made.clone()));
             made
         })
-    }
-
-    /// Only the pool is asked for so, and a model that has one has it from the start.
-    pub(crate) fn get_if_used(&self) -> Option<Arc<T>> {
-        pooled().then(|| self.get())
     }
 }
 
@@ -154,6 +170,7 @@ std::thread_local! {
 pub(crate) struct World {
     pooled: bool,
     pub(crate) cores: Cell<usize>,
+    pub(crate) process: Cell<u32>,
     /// Touched by whatever reads or changes the time, the timed waits or the threads allowed.
     events: Marker,
     /// Touched by whatever begins a wait with no deadline, or ends one spuriously.
@@ -170,7 +187,8 @@ struct State {
     sleepers: Vec<Sleeper>,
     /// The thread inside `time_out`, while no timed wait has begun.
     timekeeper: Option<Sender>,
-    globals: Vec<Arc<dyn Any + Send + Sync>>,
+    /// Each with the process that it belongs to.
+    globals: Vec<(u32, Arc<dyn Any + Send + Sync>)>,
 }
 
 impl State {
@@ -210,8 +228,8 @@ impl World {
             timekeeper: None,
             globals: Vec::new(),
         });
-        let (events, untimed) = Default::default();
-        let world = Rc::new(World { pooled, cores: Cell::new(1), events, untimed, state });
+        let (process, events, untimed) = Default::default();
+        let world = Rc::new(World { pooled, cores: Cell::new(1), process, events, untimed, state });
         WORLD.set(Some(world.clone()));
         let _leave = Leave;
         body();
