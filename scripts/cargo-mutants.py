@@ -65,6 +65,7 @@ class Models:
     targets, skipped = ["--test=loom"], []
     build_env = {"RUSTFLAGS": "--cfg loom", "CARGO_TARGET_DIR": str(ROOT / "target" / "loom")}
     env = {}
+    catchers = ROOT / "loom-tests" / "catchers.json"
     survey_seconds, first_slice = 0.2, 0.05
     # A model that needs less than its first slice is in a loop if it takes this long.
     loop_seconds = 2
@@ -86,6 +87,7 @@ class Tests:
     build_env = {"CARGO_TARGET_DIR": str(ROOT / "target")}
     watchdog = int(os.environ.get("ERRGROUP_WATCHDOG", 3))
     env = {"ERRGROUP_WATCHDOG": str(watchdog), "PROPTEST_MAX_SHRINK_ITERS": "0", "PROPTEST_DISABLE_FAILURE_PERSISTENCE": "1"}
+    catchers = WORK / "tests.json"
     survey_seconds = watchdog
 
 
@@ -289,7 +291,7 @@ def load(path, default):
 
 
 def save(path, value):
-    path.with_suffix(".new").write_text(json.dumps(value))
+    path.with_suffix(".new").write_text(json.dumps(value, indent=0, sort_keys=True) + "\n")
     path.with_suffix(".new").replace(path)
 
 
@@ -322,7 +324,7 @@ class Run:
             if mutant.number in built["unviable"]:
                 self.states[mutant]["verdict"] = "unviable"
         # What caught each mutant last, also in runs on other code. It only decides the order.
-        self.catchers = load(WORK / f"{mode.name}.json", {})
+        self.catchers = load(mode.catchers, {})
 
     def survey(self):
         def one(check):
@@ -420,7 +422,7 @@ class Run:
     def save(self):
         with self.lock:
             save(self.folder / "states.json", {mutant.name: state for mutant, state in self.states.items()})
-            save(WORK / f"{self.mode.name}.json", self.catchers)
+            save(self.mode.catchers, self.catchers)
 
     def finish(self, cap):
         is_open = lambda mutant: "verdict" not in self.states[mutant] and self.states[mutant].get("cap", 0) < cap

@@ -233,6 +233,7 @@ fn a_task_does_not_wait_for_the_groups_of_the_one_before_it() {
             let left = Group::new();
             left.go(child);
             left.detach();
+            group_on(Executor::Helping).wait_cloned().unwrap(); // This copies what it waits for.
         });
         log.hold_then(group, 'b', move || _ = ctx.wait())();
         release();
@@ -376,5 +377,43 @@ fn callbacks_start_past_the_ceiling_one_after_another() {
         pass(60);
         assert_eq!(log.read(), "abc");
         unexplored(|| (release(), first(), second()));
+    });
+}
+
+/// Checks `story`, which leaves the only worker blocked in a turn that has just begun. The call that
+/// it returns frees the worker.
+fn stalls_only_after_50_ms(story: fn(&Log, &Group<u8>) -> Box<dyn FnOnce()>) {
+    under_a_ceiling_of_one(move |log, group| {
+        let release = unexplored(|| story(log, group));
+        let callback = submit(with!(log => move || log.note('b')));
+        pass(40);
+        assert_eq!(log.read(), "a");
+        pass(10);
+        assert_eq!(log.read(), "ab");
+        unexplored(|| (release(), callback()));
+    });
+}
+
+/// Checks: LIVE-9, LIVE-11.
+#[test]
+fn a_sleeping_task_that_has_made_no_group_waits_for_no_tasks() {
+    stalls_only_after_50_ms(|log, group| {
+        let (ctx, canceller) = Context::background().with_cancel();
+        log.hold_then(group, 'a', move || _ = ctx.wait())();
+        settle();
+        Box::new(move || canceller.cancel())
+    });
+}
+
+/// Checks: LIVE-9, LIVE-11.
+#[test]
+fn a_parent_begins_a_new_turn_when_its_wait_ends() {
+    stalls_only_after_50_ms(|log, group| {
+        let ((ctx, canceller), (release, hold)) = (Context::background().with_cancel(), latch());
+        log.hold_then(group, 'a', move || (wait_as_a_parent(&ctx), hold()).1)();
+        settle();
+        canceller.cancel();
+        settle();
+        Box::new(release)
     });
 }

@@ -36,10 +36,12 @@ fn a_group_of_the_parent_neither_waits_nor_spawns_and_its_drop_returns() {
 fn the_child_has_a_pool_of_its_own() {
     scripted(|| {
         super::quiet().max_threads(1).install();
-        let (log, [blocked, unused]) = (Log::default(), [(); 2].map(|()| Group::new()));
+        let (log, [ended, blocked, unused]) = (Log::default(), [(); 3].map(|()| Group::new()));
+        ended.go(|| Err(1));
         let release = log.hold(&blocked, 'a');
         settle();
         in_a_forked_child(|| {
+            assert_eq!(ended.wait(), Err(1), "a wait that need not block returns");
             unused.go(log.task('b'));
             assert_eq!((log.read(), unused.wait()), ("ab".into(), Ok(())));
         });

@@ -1,6 +1,9 @@
 //! Which workers the pool reuses, when they retire, and what is left running.
 
 use std::cell::Cell;
+use std::future;
+use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use errgroup::{Context, Group, model};
@@ -8,7 +11,7 @@ use loom::thread::ThreadId;
 
 use super::script::{Log, pass, scripted, settle, unexplored};
 use super::{quiet, submit};
-use crate::support::aids::{OnDrop, SECOND, with};
+use crate::support::aids::{OnDrop, SECOND, Tally, with};
 
 /// The thread that the pool gives to a job when it has nothing else to do.
 fn next_worker() -> ThreadId {
@@ -83,6 +86,7 @@ fn three_idle_workers_are_woken_for_three_tasks_that_block() {
 #[test]
 fn a_light_load_lets_the_spare_worker_retire() {
     scripted(|| {
+        model::set_cores(3); // There is room for both.
         quiet().idle_timeout(SECOND).install();
         unexplored(|| fill(2));
         model::allow_threads(0);
@@ -169,5 +173,29 @@ fn a_thread_local_destructor_of_a_retired_worker_can_wait_for_a_group() {
         assert_eq!((group.wait(), log.read()), (Ok(()), String::new()));
         pass(1000);
         assert_eq!(log.read(), "ab");
+    });
+}
+
+/// The thread's earlier wait has timed out, and the monitor watches a pool that is at its ceiling.
+///
+/// Checks: LIVE-6, WAIT-6.
+#[test]
+fn a_sleeping_thread_is_woken_only_for_what_it_waits_for() {
+    scripted(|| {
+        quiet().max_threads(1).install();
+        let (log, group, polls) = (Log::default(), Arc::new(Group::new()), Tally::default());
+        let release = log.hold(&group, 'a');
+        group.go(log.task('b'));
+        settle();
+        let (ctx, canceller) = Context::background().with_cancel();
+        loom::thread::spawn(with!(group, polls => move || {
+            assert!(!group.wait_timeout(Duration::ZERO));
+            ctx.block_on(future::poll_fn(|_| (polls.bump(), Poll::<()>::Pending).1))
+        }));
+        (0..3).for_each(|_| pass(10));
+        release();
+        assert_eq!((log.read(), polls.get()), ("ab".into(), 1));
+        canceller.cancel();
+        settle();
     });
 }

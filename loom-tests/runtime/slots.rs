@@ -2,12 +2,14 @@
 
 use std::sync::{Arc, Mutex};
 
-use errgroup::{Builder, Context, Executor, Group, Scope, TaskHandle, Throttle, model, scope};
+use errgroup::{
+    Builder, Context, ContextError, Executor, Group, Scope, TaskHandle, Throttle, model, scope,
+};
 use loom::thread;
 
-use super::script::{Log, scripted, settle};
+use super::script::{Log, scripted, settle, unexplored};
 use super::{NO_THREAD, quiet};
-use crate::support::aids::{catch_message, with};
+use crate::support::aids::{catch_message, latch, with};
 
 const DEADLOCK: &str = "errgroup: deadlock";
 
@@ -158,5 +160,34 @@ fn a_sibling_may_join_a_task_that_got_no_thread() {
         model::allow_threads(1);
         s.go(move |_| Ok(note_the_join(handle, log)));
         settle();
+    });
+}
+
+/// Two spawns block as one task, since one is in its scope, and both give up. The other task can then
+/// wait for the first one's slot.
+///
+/// Checks: LIM-10.
+#[test]
+fn a_task_that_was_blocked_twice_at_once_no_longer_counts_as_blocked() {
+    scripted(|| {
+        quiet().executor(Executor::ThreadPerTask).install();
+        let (log, group) = (Log::default(), Arc::new(Group::<ContextError>::new()));
+        let (ctx, canceller) = Context::background().with_cancel();
+        let [(spawn, await_spawn), (end, await_end)] = [latch(), latch()];
+        group.set_limit(2);
+        unexplored(|| {
+            group.go(with!(log, group => move || {
+                await_spawn();
+                Ok(group.go(move || Ok(log.note('a'))))
+            }));
+            group.go(with!(group => move || {
+                let block = || Ok::<_, ContextError>(assert!(!group.go_checked(&ctx, || Ok(()))));
+                scope(&Context::background(), |s| (s.go(|_| block()), block()).1)?;
+                Ok(await_end())
+            }));
+            (settle(), canceller.cancel(), settle(), spawn(), settle())
+        });
+        end();
+        assert_eq!((group.wait_cloned(), log.read()), (Err(ContextError::Canceled), "a".into()));
     });
 }

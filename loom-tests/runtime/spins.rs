@@ -108,7 +108,9 @@ fn a_worker_lingers_on_a_queue_only_while_it_is_fed_one_task_at_a_time() {
         let lingers = || spins_of(|| group.go(log.task('a'))).contains(&"linger");
         assert_eq!([(); 6].map(|()| lingers()), [false, false, false, false, true, true]);
         pass(1);
-        assert_eq!([(); 5].map(|()| lingers()), [false, false, false, false, true]);
+        assert_eq!([(); 4].map(|()| lingers()), [false; 4]);
+        let release = unexplored(|| (log.hold(&group, 'a'), settle()).0);
+        assert!(spins_of(release).contains(&"linger"), "no tick has ended the turn");
 
         // A worker that has its next task goes straight on to it.
         let spawner = group.spawner();

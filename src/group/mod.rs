@@ -281,7 +281,8 @@ impl<E: Send + 'static> Group<E> {
     }
 
     /// As [`wait`](Self::wait), but it can be repeated: the group stays open, and each call returns a
-    /// clone of the first error.
+    /// clone of the first error. It cancels the group's context as `wait` does, so to wait between
+    /// rounds of tasks that use that context, call [`wait_timeout`](Self::wait_timeout).
     ///
     /// # Panics
     ///

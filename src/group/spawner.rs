@@ -12,7 +12,7 @@ use crate::runtime::task::Origin;
 ///
 /// It does not keep the group open. A task is either joined by the group's wait, or refused as
 /// [closed](crate::Reason::Closed) and handed back. While any task is active, the wait goes on and
-/// spawning works.
+/// spawning works, unless the group has been [detached](crate::Group::detach).
 ///
 /// ```
 /// let group = errgroup::Group::new();

@@ -143,10 +143,11 @@ impl PoolConfig {
 
     /// The most workers that the pool starts, 10,000 by default. Two timer threads come on top.
     ///
-    /// The pool passes this ceiling only when no worker is making progress. If one of them may be
-    /// waiting for a queued task, the pool adds about one worker for each level of nesting. A task
-    /// that sleeps anywhere in this crate counts as waiting for the groups that it has made. The pool
-    /// also adds workers for callbacks then, up to `ceiling` more.
+    /// The pool passes this ceiling when each worker either waits for other tasks or has been blocked
+    /// for 50 ms. It then adds about one worker for each level of nesting, and up to `ceiling` more for
+    /// callbacks. A task that sleeps anywhere in this crate, even briefly, counts as waiting for the
+    /// groups that it has made, and so does a task that is helping it. To bound how many tasks use a
+    /// resource, use a limit or a `Throttle`, and not this ceiling.
     ///
     /// # Panics
     ///
