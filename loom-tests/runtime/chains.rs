@@ -382,7 +382,7 @@ fn callbacks_start_past_the_ceiling_one_after_another() {
 
 /// Checks `story`, which leaves the only worker blocked in a turn that has just begun. The call that
 /// it returns frees the worker.
-fn stalls_only_after_50_ms(story: fn(&Log, &Group<u8>) -> Box<dyn FnOnce()>) {
+fn stalls_only_after_50_ms<R: FnOnce() + 'static>(story: fn(&Log, &Group<u8>) -> R) {
     under_a_ceiling_of_one(move |log, group| {
         let release = unexplored(|| story(log, group));
         let callback = submit(with!(log => move || log.note('b')));
@@ -401,7 +401,7 @@ fn a_sleeping_task_that_has_made_no_group_waits_for_no_tasks() {
         let (ctx, canceller) = Context::background().with_cancel();
         log.hold_then(group, 'a', move || _ = ctx.wait())();
         settle();
-        Box::new(move || canceller.cancel())
+        move || canceller.cancel()
     });
 }
 
@@ -414,6 +414,6 @@ fn a_parent_begins_a_new_turn_when_its_wait_ends() {
         settle();
         canceller.cancel();
         settle();
-        Box::new(release)
+        release
     });
 }

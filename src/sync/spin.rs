@@ -22,20 +22,24 @@ const LONGEST: Duration = Duration::from_micros(100);
 const BEFORE_YIELDING: Duration = Duration::from_micros(3);
 /// A yield that takes longer than this has let another thread run.
 const SWITCH: Duration = Duration::from_micros(4);
+/// A spawner or a waiter whose spins keep failing tries only one in this many without credit. For
+/// `tree` and `io_limit`.
+const RETRY_EVERY: u8 = 16;
 /// How long one side of a queue lets the other work undisturbed. For `limit8`.
 const BATCH: Duration = Duration::from_micros(1);
 
 thread_local! {
-    static HISTORY: Cell<History> =
-        const { Cell::new(History { credit: Duration::ZERO, failed: None, shares_core: false }) };
+    static HISTORY: Cell<History> = Cell::default();
 }
 
 /// What a thread knows from its earlier spins.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct History {
     credit: Duration,
     /// When the last spin began, if it failed.
     failed: Option<Instant>,
+    /// How many spins in a row have failed, modulo `RETRY_EVERY`.
+    failures: u8,
     /// What the last spin waited for happened on this very core, so the next one yields at once.
     /// For `limit8` and `fanout4` beside a busy neighbour.
     shares_core: bool,
@@ -93,16 +97,17 @@ impl Hint {
 
     /// Two threads that hand work to each other and have once slept must find each other spinning
     /// again. So a worker doubles its credit if its last spin failed but the longest would not have.
-    /// The other thread always spins a little, which is then enough. For `fanout4`.
+    /// The other thread now and then spins a little, which is then enough. For `fanout4`.
     fn spin_on_credit(&self, flag: u8, is_worker: bool) -> bool {
-        let (start, History { credit, failed, shares_core }) = (Instant::now(), HISTORY.get());
+        let (start, History { credit, failed, failures, shares_core }) =
+            (Instant::now(), HISTORY.get());
         let credit = match failed {
             None => credit,
             Some(time) if is_worker && start - time < LONGEST => 2 * credit + SAVED,
             Some(_) => credit / 4,
         }
         .min(LONGEST);
-        let time = if is_worker { credit } else { credit.max(BEFORE_YIELDING) };
+        let time = if is_worker || failures > 0 { credit } else { credit.max(BEFORE_YIELDING) };
         let keeps_core = !shares_core && super::cores() > 1;
         let mut came = keeps_core && pause(time.min(BEFORE_YIELDING), || self.shows(flag));
         let (mut now, mut shares_core) = (Instant::now(), false);
@@ -113,7 +118,8 @@ impl Hint {
             shares_core = came && now - before > SWITCH;
         }
         let credit = if came { credit.saturating_sub(now - start) + SAVED } else { credit };
-        HISTORY.set(History { credit, failed: (!came).then_some(start), shares_core });
+        let failures = if came { 0 } else { (failures + 1) % RETRY_EVERY };
+        HISTORY.set(History { credit, failed: (!came).then_some(start), failures, shares_core });
         came
     }
 }

@@ -227,7 +227,8 @@ impl Pool {
         if jobs <= state.num_searching {
             return false;
         }
-        if caller == Caller::Helps && state.num_searching == 0 {
+        // The monitor is enough if the caller will help, or if each core is computing. For `cpu`.
+        if state.num_searching == 0 && (caller == Caller::Helps || state.pace.is_saturated(now)) {
             self.monitor(&mut state, now + TICK);
         }
         // The work would be left to the busy workers. The first time, it gets one more as well.

@@ -111,7 +111,7 @@ impl Pace {
             + match room {
                 Room::BesideSpawner => (cores - 1).max(1),
                 Room::Cores => cores,
-                Room::Nested => 6 * cores,
+                Room::Nested => 3 * cores,
             };
         let others = self.since(0, now, TICK).filter(|entry| !entry.slept);
         room.saturating_sub(others.chain(self.computing(now)).take(room).count() + self.resuming)

@@ -1,5 +1,7 @@
 //! The bound on chains, which takes more threads to reach than loom has.
 
+#![allow(clippy::disallowed_methods, reason = "it never runs under loom")]
+
 use std::sync::{Arc, mpsc};
 
 use super::{Extra, Nesting, STALL, Waiter};
