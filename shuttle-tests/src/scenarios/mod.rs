@@ -43,16 +43,18 @@ const fn scenario(
 }
 
 pub static SCENARIOS: &[Scenario] = &[
-    scenario("groups", 120, 1..=24, ALL, groups::spawns_and_waits),
+    scenario("groups", 110, 1..=24, ALL, groups::spawns_and_waits),
     scenario("bursts", 90, 1..=8, ALL, groups::bursts),
     scenario("settings", 50, 1..=8, FIXED_POOL, groups::new_settings),
     scenario("nested", 130, 1..=8, ALL, nesting::tree),
     scenario("dependencies", 90, 1..=5, ALL, nesting::dependencies),
     scenario("chains", 10, 1..=6, PUNCTUAL, nesting::chains),
+    scenario("helpers", 5, 1..=8, PUNCTUAL, nesting::helpers),
     scenario("rendezvous", 30, 28..=40, NO_REFUSALS, progress::rendezvous),
     scenario("callbacks", 40, 1..=6, FIXED_POOL, progress::callbacks),
     scenario("deadlines", 40, 8..=12, PUNCTUAL, progress::deadlines),
     scenario("relenting", 10, 12..=16, PUNCTUAL, progress::relenting),
+    scenario("last_worker", 5, 1..=4, PUNCTUAL, progress::last_worker),
     scenario("stuck", 9, 1..=6, PUNCTUAL, progress::stuck),
     scenario("turns", 10, 1..=4, FIXED_POOL, fairness::turns),
     scenario("deferred", 1, 3..=3, FIXED_POOL, fairness::deferred),

@@ -141,6 +141,32 @@ pub fn chains() {
     group.wait().unwrap();
 }
 
+/// Parents fill the pool, and each helps a task that sleeps until the parent's other child has run.
+///
+/// Checks: LIVE-9, EXEC-2.
+pub fn helpers() {
+    let (parents, children) = (Tally::new(Executor::Pool, None), Tally::new(Executor::Pool, None));
+    let (group, ceiling) = (parents.builder().group(), sim(|sim| sim.ceiling));
+    let all_started = Latch::new(ceiling);
+    for _ in 0..ceiling {
+        let (ticket, children, all_started) =
+            (parents.ticket(), children.clone(), all_started.clone());
+        group.go(move || {
+            let _running = ticket.start();
+            all_started.count_down();
+            all_started.wait();
+            let (has_run, canceller) = Context::background().with_cancel();
+            let (own, ticket) = (children.builder().group(), children.ticket());
+            own.go(move || Ok((ticket.start(), canceller.cancel()).1));
+            let helped = builder(Executor::Helping).group();
+            helped.go(move || Ok(_ = has_run.wait()));
+            helped.wait().and(own.wait())
+        });
+    }
+    group.wait().unwrap();
+    children.assert_joined();
+}
+
 /// Tasks wait for groups that they did not make, along the edges of a random acyclic graph. The
 /// pool must follow chains of such waits to find the task that everything waits for.
 ///

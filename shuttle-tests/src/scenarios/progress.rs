@@ -126,6 +126,24 @@ pub fn relenting() {
     group.wait().unwrap();
 }
 
+/// A task is left for a helper that never comes. The only worker's idle time ends before the monitor's
+/// tick, and the OS would refuse another.
+///
+/// Checks: LIVE-2, LIVE-3, EXEC-2.
+pub fn last_worker() {
+    sim(|sim| sim.idle_timeout = Duration::from_micros(500));
+    install(sim(|sim| sim.ceiling));
+    allow_threads(2); // The worker and the monitor.
+    for executor in [Executor::Pool, Executor::Helping] {
+        let (group, ran) = (builder(executor).group(), Latch::new(1));
+        let own = ran.clone();
+        group.go(move || Ok(own.count_down()));
+        ran.wait();
+        group.wait().unwrap();
+        sleep(Duration::from_micros(100));
+    }
+}
+
 /// A full pool reports being stuck once, after half a second, and a higher ceiling frees it.
 ///
 /// Checks: LIVE-3, LIVE-4, LIVE-7.
