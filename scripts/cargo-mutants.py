@@ -276,7 +276,7 @@ def run(mode, folder, check, number, seconds, env={}):
         os.killpg(child.pid, signal.SIGKILL)
     _, status, usage = os.wait4(child.pid, 0)
     child.returncode = code = os.waitstatus_to_exitcode(status)
-    if not ending and code == 0 and b" 1 passed" in said:
+    if (not ending and code == 0 and b" 1 passed" in said) or (number and mutate.ONE_EXECUTION.encode() in said):
         ending = "passed"
     elif not ending and code == -signal.SIGPROF:
         ending = "stopped"
