@@ -7,6 +7,7 @@ pub(crate) use crate::context::*;
 pub(crate) use crate::group::outcome::*;
 pub(crate) use crate::group::shared::{Admission, AnyGroup, Options, Shared};
 pub(crate) use crate::group::{Group, Reason, Refused, TasksActive};
+pub(crate) use crate::runtime::current::serving;
 pub(crate) use crate::runtime::semaphore::{AcquireError, Request, Semaphore};
 pub(crate) use crate::runtime::task::{self, Origin, TaskId};
 pub(crate) use crate::runtime::waitlist::{Key, WaitList, Wakers};

@@ -19,6 +19,25 @@ fn a_cancel_of_the_parent_comes_before_the_cause_of_a_later_deadline() {
     });
 }
 
+/// Checks: CTX-2, CTX-8, CTX-15.
+#[cfg(feature = "policy")]
+#[test]
+fn a_child_of_an_expired_context_takes_its_cause_whether_or_not_anyone_has_looked() {
+    use crate::support::aids::{SECOND, with};
+    use errgroup::model;
+
+    exhaustive(|| {
+        model::with_clock(|| {
+            let parent = Context::background().with_timeout_cause(SECOND, "parent");
+            let earlier = parent.deadline().unwrap() - SECOND;
+            model::advance(SECOND);
+            let other = thread::spawn(with!(parent => move || assert!(parent.is_done())));
+            assert_eq!(cause_of(&parent.with_deadline_cause(earlier, "child")), "parent");
+            other.join().unwrap();
+        });
+    });
+}
+
 /// Checks: CTX-16.
 #[test]
 fn a_merge_has_only_its_own_values_when_the_other_side_ends_it() {

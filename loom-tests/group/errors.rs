@@ -266,3 +266,16 @@ fn a_refusal_wakes_the_group_with_the_cause_of_the_context_that_refused() {
         assert_eq!(closed, Err(ContextError::Canceled));
     });
 }
+
+/// Checks: ERR-9.
+#[test]
+fn go_checked_says_canceled_on_a_closed_group_even_if_its_context_has_expired() {
+    exhaustive(|| {
+        let group = errgroup::Group::<errgroup::ContextError>::new();
+        let spawner = group.spawner();
+        let expired = Context::background().with_timeout(std::time::Duration::ZERO);
+        group.go(|| Ok(()));
+        assert_eq!(group.wait(), Ok(()));
+        assert_eq!(spawner.go_checked(&expired, || Ok(())), Err(errgroup::ContextError::Canceled));
+    });
+}

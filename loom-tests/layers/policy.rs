@@ -159,6 +159,26 @@ fn an_error_that_the_predicate_accepts_gives_way_to_a_later_one() {
     });
 }
 
+/// Checks: POL-7, ERR-1, WAIT-5.
+#[test]
+fn wait_cloned_fails_while_a_real_error_replaces_a_cancellation() {
+    exhaustive(|| {
+        let builder = Builder::new().prefer_failures().cancellation_if(|&error| error == 0);
+        let (group, _) = builder.group_with_context(&Context::background());
+        group.cancel();
+        loom::stop_exploring();
+        group.go(|| Err(0));
+        assert!(group.wait_timeout(std::time::Duration::MAX));
+        loom::explore();
+        let spawner = group.spawner();
+        let other = loom::thread::spawn(move || spawner.go(|| Err(1)).unwrap());
+        saw(group.wait_cloned().unwrap_err());
+        other.join().unwrap();
+        assert_eq!(group.wait(), Err(1));
+    });
+    assert_saw([0, 1]);
+}
+
 /// Checks: POL-2.
 #[cfg(feature = "scope")]
 #[test]

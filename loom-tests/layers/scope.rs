@@ -296,6 +296,26 @@ fn a_task_that_joins_itself_panics() {
     });
 }
 
+/// The third task is active until the cycle has been found, so no call leaves every task blocked.
+///
+/// Checks: SCOPE-8.
+#[test]
+fn a_cycle_of_joins_panics_while_another_task_runs() {
+    bounded(1, || {
+        let run = || {
+            scope(&Context::background(), |s| {
+                s.go(|ctx| Ok(_ = ctx.wait()));
+                let [(to_a, a), (to_b, b)] = [(); 2].map(|()| {
+                    let (sender, receiver) = loom::sync::mpsc::channel::<TaskHandle<()>>();
+                    (sender, s.spawn(move |_| receiver.recv().unwrap().join().map_err(|_| 1)))
+                });
+                Ok((to_a.send(b).unwrap(), to_b.send(a).unwrap()).1)
+            })
+        };
+        assert_eq!(catch_message("errgroup: deadlock: tasks cannot join each other", run), None);
+    });
+}
+
 /// The queued task takes the joined task's slot, and may spawn before the joiner has woken.
 ///
 /// Checks: SCOPE-8.

@@ -417,3 +417,29 @@ fn a_parent_begins_a_new_turn_when_its_wait_ends() {
         release
     });
 }
+
+/// The only worker is blocked in the source, which the pool cannot see, until the sink has run.
+///
+/// Checks: LIVE-9, MAP-10.
+#[cfg(feature = "scope")]
+#[test]
+fn a_task_that_a_sink_waits_for_starts_past_the_ceiling() {
+    under_a_ceiling_of_one(|log, _| {
+        let ((release, hold), mut first, own) = (latch(), Some(()), log.clone());
+        let mut hold = Some(hold);
+        let source = move |_: &Context| Ok(first.take().or_else(|| (hold.take()?(), None).1));
+        let sink = move |()| {
+            let inner = Group::new();
+            inner.go(own.task('a'));
+            assert_eq!(inner.wait(), Ok(()));
+            Ok(std::ops::ControlFlow::Continue(release()))
+        };
+        let caller = thread::spawn(move || {
+            let builder = Builder::<String>::new().limit(1);
+            builder.stream_from(&Context::background(), source, |_, ()| Ok(()), sink)
+        });
+        (0..2).for_each(|_| pass(60));
+        assert_eq!(log.read(), "a");
+        assert_eq!(unexplored(|| caller.join().unwrap()), Ok(()));
+    });
+}

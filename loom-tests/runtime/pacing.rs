@@ -8,6 +8,7 @@ use errgroup::{Builder, Context, Executor, Group, model};
 
 use super::script::{Log, pass, scripted, settle, unexplored, wait_as_a_parent};
 use super::{quiet, submit};
+use crate::support::long;
 
 /// Blocks two workers, in `a` and `b`, with a tick to come. The calls that this returns free them.
 fn two_blocked_workers(log: &Log, group: &Group<u8>) -> [impl Fn() + use<>; 2] {
@@ -133,5 +134,39 @@ fn a_burst_of_tasks_gets_a_worker_for_each_core_before_the_first_tick() {
         assert_eq!(log.read(), "abc");
         unexplored(|| releases.iter().for_each(|release| (release(), settle()).1));
         assert_eq!(log.read(), "abcd");
+    });
+}
+
+/// The worker helps twice in each tick, and so always looks as if it had just begun a turn.
+///
+/// Checks: LIVE-1, EXEC-2.
+#[test]
+fn a_task_that_keeps_helping_holds_up_another_for_50_ms_at_most() {
+    long(1, || {
+        model::with_pool(|| {
+            quiet().max_threads(2).install();
+            let (log, [first, second]) = (Log::default(), [(); 2].map(|()| Group::new()));
+            let (step, steps) = loom::sync::mpsc::channel();
+            first.go(move || {
+                while steps.recv() == Ok(true) {
+                    let helped = Builder::<u8>::new().executor(Executor::Helping).group();
+                    helped.go(|| Ok(()));
+                    helped.wait()?;
+                }
+                Ok::<_, u8>(())
+            });
+            unexplored(|| {
+                let help = || (step.send(true).unwrap(), settle());
+                help();
+                second.go(log.task('a'));
+                for _ in 0..102 {
+                    model::advance(Duration::from_micros(500));
+                    settle();
+                    help();
+                }
+                assert_eq!(log.read(), "a");
+            });
+            step.send(false).unwrap();
+        });
     });
 }

@@ -96,6 +96,21 @@ fn the_half_second_begins_again_when_a_waiter_has_run_a_task() {
     });
 }
 
+/// Checks: LIVE-4, EXEC-2.
+#[test]
+fn the_half_second_goes_on_when_a_waiter_has_found_no_task_to_run() {
+    scripted(|| {
+        let (log, group) = (Log::default(), Group::new());
+        reporting(&log).max_threads(1).install();
+        let release = jam(&log, &group);
+        pass(400);
+        assert_eq!(Builder::<u8>::new().executor(Executor::Helping).group().wait(), Ok(()));
+        pass(100);
+        assert_eq!(log.read(), "aC");
+        release();
+    });
+}
+
 /// Checks: LIVE-4.
 #[test]
 fn a_full_pool_with_nothing_queued_is_not_stuck() {

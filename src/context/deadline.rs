@@ -45,6 +45,8 @@ impl Context {
 
     /// A child that is done at `deadline`, with `expiry` as its cause if one is given.
     pub(crate) fn expiring(&self, deadline: Instant, expiry: Option<Cause>) -> Context {
+        // Acts on a deadline that has passed, so that a done parent wins over an earlier `deadline`.
+        let _ = self.is_done();
         let Some(clock) = &self.clock else {
             let sources = Sources { deadline: Some(deadline), expiry, ..Sources::default() };
             return self.with_node(Some(Node::new(self.node.as_ref(), sources)));

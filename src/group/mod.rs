@@ -303,8 +303,12 @@ impl<E: Send + 'static> Group<E> {
     where
         E: Clone,
     {
-        self.shared.join(false);
-        self.shared.outcome.cloned()
+        loop {
+            self.shared.join(false);
+            if let Some(result) = self.shared.outcome.cloned() {
+                return result;
+            }
+        }
     }
 
     /// Waits up to `timeout` for no task to be active, and says whether none is. Changes nothing.

@@ -11,7 +11,7 @@
 //! 1. `first` is claimed once, under the lock, and the claim comes before the cancel that it
 //!    causes. So a task that fails on seeing that cancel finds it taken.
 //! 2. Only a caller that holds a slot leaves `first` as `Claimed`, and it fills the claim before it
-//!    releases the slot. So a wait that has seen no task active finds no open claim.
+//!    releases the slot. So a wait that has closed the group finds no open claim.
 //!
 //! Errors, payloads and the policy are user code: they are rendered, cloned, called and dropped
 //! with the lock released.
@@ -241,9 +241,10 @@ impl<E> Outcome<E> {
         }
     }
 
-    /// As `take`, but leaves the error in place.
+    /// As `take`, but leaves the error in place. The group is still open, so a new task may have
+    /// claimed `first`, in place of a provisional error. Then it gives `None`: wait for that task.
     #[track_caller]
-    pub(crate) fn cloned(&self) -> Result<(), E>
+    pub(crate) fn cloned(&self) -> Option<Result<(), E>>
     where
         E: Clone + 'static,
     {
@@ -255,7 +256,8 @@ impl<E> Outcome<E> {
             resume(panic);
         }
         let error = match &state.first {
-            First::None | First::Claimed => None,
+            First::None => None,
+            First::Claimed => return None,
             First::Stored { error, .. } => {
                 let error = error.clone();
                 drop(state);
@@ -267,7 +269,7 @@ impl<E> Outcome<E> {
                 cause.inspect(E::clone)
             }
         };
-        error.map_or(Ok(()), Err)
+        Some(error.map_or(Ok(()), Err))
     }
 
     /// After the last task of a group that nobody waited for: resumes a panic that is still unseen.

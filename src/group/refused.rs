@@ -3,7 +3,7 @@
 use std::{error, fmt};
 
 use crate::context::ContextError;
-use crate::runtime::semaphore::AcquireError;
+use crate::runtime::semaphore::{AcquireError, Semaphore};
 
 /// A task that was not started, and why.
 ///
@@ -49,6 +49,11 @@ impl Reason {
             AcquireError::Full => Self::Full,
             AcquireError::Closed => Self::Closed,
         }
+    }
+
+    /// For `go_checked`, to which a closed group matters more than a context that is done.
+    pub(crate) fn or_closed(self, group: &Semaphore) -> Self {
+        if group.is_closed() { Self::Closed } else { self }
     }
 }
 

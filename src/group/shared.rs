@@ -129,7 +129,9 @@ impl<E> Shared<E> {
         match admission {
             Admission::Try => self.semaphore().try_acquire(1).map_err(Reason::of)?,
             Admission::Until(ctx) => self.admit_until(ctx, None)?,
-            Admission::Checked(ctx) => self.admit_until(ctx, self.scheduler.own_task())?,
+            Admission::Checked(ctx) => self
+                .admit_until(ctx, self.scheduler.own_task())
+                .map_err(|reason| reason.or_closed(self.semaphore()))?,
             Admission::Block if self.admit_soon().is_some() => {}
             Admission::Block => {
                 let acquire = self.semaphore().acquire(1, self.scheduler.own_task());

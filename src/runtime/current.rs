@@ -4,7 +4,7 @@
 //! ceiling. A thread that sleeps may be waiting for the group whose wait it is in, and for any group
 //! that its task has made, since a task can also wait for its children through a channel.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 use std::{iter, mem, ptr};
@@ -18,6 +18,11 @@ use crate::sync;
 
 sync::local! {
     static CURRENT: RefCell<Current> = const { RefCell::new(Current::NONE) };
+}
+
+sync::local! {
+    /// This thread is inside [`serving`].
+    static SERVES: Cell<bool> = const { Cell::new(false) };
 }
 
 struct Current {
@@ -189,6 +194,26 @@ pub(super) fn awaiting<T>(tasks: Tasks, wait: impl FnOnce() -> T) -> T {
     }
     let _restore = Restore(with(|current| current.awaited.in_wait.replace(tasks)).flatten());
     wait()
+}
+
+/// Calls `serve`, which workers may be waiting for and which must not panic. Whatever this thread
+/// is, the pool then follows its waits as it does a worker's.
+pub(crate) fn serving<T>(serve: impl FnOnce() -> T) -> T {
+    let outer = SERVES.with(|serves| serves.replace(true));
+    let output = match task() {
+        Some(_) => serve(),
+        // Only a task's waits are tracked, so this becomes the one task of a group of its own.
+        None => enter(&Arc::default(), || {
+            with(|current| current.task = Some(0));
+            serve()
+        }),
+    };
+    SERVES.with(|serves| serves.set(outer));
+    output
+}
+
+pub(super) fn is_serving() -> bool {
+    SERVES.with(Cell::get)
 }
 
 /// Panics if this thread is about to sleep for tasks that a `fork` has left behind.

@@ -88,10 +88,11 @@ impl Scheduler {
         if self.executor != Executor::Helping {
             return;
         }
-        let first = self.queue.lock().pop(task);
-        match (first, task) {
-            (Some(job), Some(_)) => run_alone(&self.queue, job),
-            (mut next, _) => current::enter(&self.queue, || {
+        let Some(first) = self.queue.lock().pop(task) else { return };
+        match task {
+            Some(_) => run_alone(&self.queue, first),
+            None => current::enter(&self.queue, || {
+                let mut next = Some(first);
                 while let Some(job) = next {
                     next = current::run(&self.queue, job, Backlog::next);
                 }

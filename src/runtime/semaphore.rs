@@ -261,6 +261,10 @@ impl Semaphore {
         self.state.lock().active
     }
 
+    pub(crate) fn is_closed(&self) -> bool {
+        self.state.lock().closed
+    }
+
     pub(crate) fn limit(&self) -> usize {
         self.state.lock().limit
     }

@@ -379,3 +379,18 @@ fn nothing_that_follows_a_break_is_delivered_or_returned() {
         assert_eq!((result, values), (Ok(()), vec![0]));
     });
 }
+
+/// Checks: STREAM-7, STREAM-8.
+#[test]
+fn a_source_that_the_parent_ends_does_not_displace_the_parents_error() {
+    for builder in [|| Builder::new(), || Builder::new().unordered()] {
+        bounded(1, move || {
+            let (parent, canceller) = Context::background().with_cancel();
+            let other = thread::spawn(move || canceller.cancel());
+            let source = |ctx: &Context| Err((ctx.wait(), "interrupted".to_owned()).1);
+            let result = builder().stream_from(&parent, source, |_, ()| Ok(()), |()| panic!());
+            assert_eq!(result, Err("context canceled".into()));
+            other.join().unwrap();
+        });
+    }
+}

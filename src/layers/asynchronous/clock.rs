@@ -1,10 +1,12 @@
 //! Deadlines and sleeps that can follow tokio's clock.
 
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{self, Waker};
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Handle;
+use tokio::task::JoinHandle;
 
 use crate::seam::{Clock, Context, ContextError};
 
@@ -18,12 +20,13 @@ impl Context {
     /// A deadline of this context or an ancestor stays on the real clock, as does the blocking
     /// [`sleep`](Self::sleep).
     ///
-    /// The runtime fires these deadlines, so they pass only while it is running.
+    /// The runtime fires these deadlines, so they pass only while it is running. One that is set after
+    /// the runtime has shut down passes in real time.
     ///
     /// # Panics
     ///
     /// Outside a tokio runtime. Setting a deadline below this context panics if the runtime has no
-    /// time driver, or has shut down.
+    /// time driver.
     ///
     /// # Examples
     ///
@@ -40,7 +43,9 @@ impl Context {
     #[must_use]
     #[track_caller]
     pub fn with_tokio_clock(&self) -> Context {
-        self.with_clock(Arc::new(TokioClock(Handle::current())))
+        let runtime = Handle::current();
+        let canary = runtime.spawn(std::future::pending());
+        self.with_clock(Arc::new(TokioClock { runtime, canary }))
     }
 
     /// Sleeps for `duration`, or fails as soon as the context is done: [`sleep`](Self::sleep) for
@@ -74,21 +79,36 @@ impl Context {
     }
 }
 
-struct TokioClock(Handle);
+struct TokioClock {
+    runtime: Handle,
+    /// A task that ends only with the runtime, whose timers then panic. Tokio has no other way to ask.
+    canary: JoinHandle<()>,
+}
+
+impl Drop for TokioClock {
+    fn drop(&mut self) {
+        self.canary.abort();
+    }
+}
 
 impl Clock for TokioClock {
     fn now(&self) -> Instant {
-        let _runtime = self.0.enter();
+        let _runtime = self.runtime.enter();
         tokio::time::Instant::now().into_std()
     }
 
     /// Registers `waker` with tokio's timer directly, so that a deadline needs no task.
     fn set_alarm(&self, deadline: Instant, waker: &Waker) -> Box<dyn Send + Sync> {
-        let _runtime = self.0.enter();
+        let _runtime = self.runtime.enter();
+        let sleep: Pin<Box<dyn Future<Output = ()> + Send + Sync>> = if self.canary.is_finished() {
+            let left = deadline.saturating_duration_since(self.now());
+            Box::pin(Context::background().with_timeout(left).cancelled())
+        } else {
+            Box::pin(tokio::time::sleep_until(deadline.into()))
+        };
         // A wake-up must mean the deadline, and never that the caller's budget has run out.
-        let sleep = tokio::task::unconstrained(tokio::time::sleep_until(deadline.into()));
-        let mut sleep = Box::pin(sleep);
-        if sleep.as_mut().poll(&mut task::Context::from_waker(waker)).is_ready() {
+        let mut sleep = tokio::task::unconstrained(sleep);
+        if Pin::new(&mut sleep).poll(&mut task::Context::from_waker(waker)).is_ready() {
             waker.wake_by_ref();
         }
         Box::new(sleep)

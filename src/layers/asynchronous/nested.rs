@@ -34,11 +34,19 @@ pub(super) struct Adopted {
     groups: Semaphore,
     /// Once the task waits: its own group, or a group further up the chain.
     above: Mutex<Option<Weak<dyn Adoptee>>>,
+    /// If the task could not wait: the task that waits in its place.
+    heir: Mutex<Option<Arc<Adopted>>>,
 }
 
 /// A group, as a link of that chain.
 pub(super) trait Adoptee: Send + Sync {
     fn adopter(&self) -> Option<Arc<Adopted>>;
+}
+
+impl Adoptee for Adopted {
+    fn adopter(&self) -> Option<Arc<Adopted>> {
+        self.heir.lock().clone()
+    }
 }
 
 impl Adopted {
@@ -89,6 +97,16 @@ impl Nested {
         self.0.as_ref().map_or(Poll::Ready(()), |adopted| adopted.groups.wake_when_idle(cx.waker()))
     }
 
+    /// For a task that is dropped and so cannot wait: has the task that drops it wait instead.
+    #[cfg(feature = "service")]
+    pub(crate) fn hand_on(&mut self) {
+        if let Some(adopted) = self.0.take() {
+            let heir = adopt(&adopted.groups);
+            *adopted.heir.lock() = heir;
+            *adopted.above.lock() = Some(Arc::<Adopted>::downgrade(&adopted));
+        }
+    }
+
     /// As `poll_idle`, for a task of `group`. It is also ready if the wait would be part of a cycle.
     #[inline]
     pub(super) fn poll_idle_in(
@@ -111,7 +129,8 @@ pub(super) fn adopt(semaphore: &Semaphore) -> Option<Arc<Adopted>> {
         return None;
     };
     let adopted = adopted.unwrap_or_else(|| {
-        Arc::new(Adopted { groups: Semaphore::new(None), above: Mutex::new(None) })
+        let (above, heir) = Default::default();
+        Arc::new(Adopted { groups: Semaphore::new(None), above, heir })
     });
     CURRENT.with(|current| current.set(Some(Nested(Some(adopted.clone())))));
     adopted.groups.try_acquire(1).expect("it has no limit, and is never closed");

@@ -241,7 +241,10 @@ impl<E: Send + 'static> AsyncSpawner<E> {
             let admitted = match admission {
                 Admission::Wait => tracker.admit().await,
                 Admission::Until(ctx) => tracker.admit_until(ctx, false).await,
-                Admission::Checked(ctx) => tracker.admit_until(ctx, true).await,
+                Admission::Checked(ctx) => tracker
+                    .admit_until(ctx, true)
+                    .await
+                    .map_err(|reason| reason.or_closed(&tracker.semaphore)),
             };
             if let Err(reason) = admitted {
                 return Err((reason, task));

@@ -121,7 +121,12 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
             let race = mem::replace(&mut shared.state.lock().race, Race::new(0, Duration::ZERO));
             let filter =
                 |errors| failure::filter_race_errors(errors, unstarted, &shared.origin, outcome);
-            Ok(race.into_result().map_err(filter))
+            // This drops the losers' errors, and `catch_panics` does not apply to that.
+            let result = unwind::catch(|| race.into_result()).unwrap_or_else(|payload| {
+                outcome.record_panic(payload, &shared.origin);
+                Err(Vec::new())
+            });
+            Ok(result.map_err(filter))
         });
         let errors = match result {
             Ok(Ok(value)) => return Ok(value),
@@ -200,8 +205,11 @@ impl<T: Send, E: Send + 'static> Shared<T, E> {
     fn enter(&self, index: usize, result: Result<T, Failure<E>>, outcome: &Outcome<E>) {
         match result {
             Ok(value) => {
-                let _too_late = self.state.lock().race.succeed(value);
+                let too_late = self.state.lock().race.succeed(value);
                 outcome.cancel();
+                if let Err(payload) = unwind::catch(|| drop(too_late)) {
+                    self.catch(Failure::Panic(payload), outcome); // A loser's error is dropped.
+                }
             }
             Err(failure) => {
                 let Some(error) = self.catch(failure, outcome) else { return };

@@ -20,7 +20,9 @@ use super::workers::{Source, Workers};
 use crate::Executor;
 use crate::layers::policy::{Builder, rules};
 use crate::layers::scope::Scope;
-use crate::seam::{Canceller, Context, ContextError, Failure, Origin, Outcome, sync::Mutex};
+use crate::seam::{
+    Canceller, Context, ContextError, Failure, Origin, Outcome, serving, sync::Mutex,
+};
 
 /// Applies `f` to each item, at most `limit` at once, and hands each value to `sink` in the items'
 /// order, as soon as it and all before it are finished.
@@ -214,7 +216,9 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
             let mut receiver = window.receiver(pacing);
             let spawn = || workers.spawn(s);
             let outcome = &s.shared.outcome;
-            let delivered = attempt(|| stream.deliver(parent, outcome, &mut receiver, spawn, sink));
+            let deliver = || stream.deliver(parent, outcome, &mut receiver, spawn, sink);
+            // Workers that are blocked on an idle input may fill the pool until the sink stops them.
+            let delivered = serving(|| attempt(deliver));
             Ok(stream.finish(s, delivered, receiver))
         })?;
         interrupted.map_or(Ok(()), |error| Err(error.into()))
@@ -262,7 +266,6 @@ impl<T, E: Send + 'static> Stream<T, E> {
                 true => failure::report(failure, origin, outcome),
                 false => rules::report_unfiltered(failure, origin, outcome),
             }
-            // After the report, so that the source's cancellation cannot become the first error.
             if s.context().is_done() {
                 self.stop_intake.cancel();
             }
@@ -404,10 +407,12 @@ where
             }
         }
         self.slots -= 1;
-        let item = match self.intake.is_done() {
-            true => None,
-            false => attempt(|| (self.source)(&self.intake)).transpose(),
+        // Whatever has ended the intake decides the stream's result, so an error after that is dropped.
+        let take = || match (self.source)(&self.intake) {
+            Err(_) if self.intake.is_done() => Ok(None),
+            taken => taken,
         };
+        let item = if self.intake.is_done() { None } else { attempt(take).transpose() };
         match item {
             Some(Ok(_)) => Poll::Ready(item),
             last => self.end(index, last),

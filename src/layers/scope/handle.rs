@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::task::{Wake, Waker};
 use std::{error, fmt, io, mem};
 
+use super::joins::Joins;
 use crate::layers::policy::cancellation::mark_cancellation;
 use crate::seam::sync::Mutex;
 use crate::seam::{AnyGroup, ContextError, Origin, Semaphore, TaskId, block, task};
@@ -33,6 +34,7 @@ const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is
 pub struct TaskHandle<T> {
     slot: Arc<Slot<T>>,
     running: Arc<Running>,
+    joins: Arc<Joins>,
     origin: Origin,
 }
 
@@ -92,7 +94,11 @@ impl<T> State<T> {
 
 impl<T> TaskHandle<T> {
     /// The handle, the slot for its task to fill, and the waker to wake when that task has ended.
-    pub(super) fn new(origin: Origin, group: Arc<dyn AnyGroup>) -> (Self, Filler<T>, Waker) {
+    pub(super) fn new(
+        origin: Origin,
+        group: Arc<dyn AnyGroup>,
+        joins: Arc<Joins>,
+    ) -> (Self, Filler<T>, Waker) {
         let slot = Arc::new(Slot(Mutex::new(State {
             result: Err(None),
             group: Some(group),
@@ -101,7 +107,7 @@ impl<T> TaskHandle<T> {
         let running = Arc::new(Running(Semaphore::new(None)));
         running.0.try_acquire(1).expect("a new semaphore has room");
         let filler = Filler(Some(slot.clone()));
-        (Self { slot, running: running.clone(), origin }, filler, running.into())
+        (Self { slot, running: running.clone(), joins, origin }, filler, running.into())
     }
 
     #[track_caller]
@@ -118,10 +124,15 @@ impl<T> TaskHandle<T> {
         };
         let (semaphore, scheduler) = group.parts();
         let joiner = scheduler.own_task();
-        state.joiner = joiner.filter(|&joiner| joiner != id && semaphore.block(joiner));
+        let join = joiner.and_then(|joiner| self.joins.begin(id, joiner));
+        state.joiner = joiner.filter(|&joiner| join.is_some() && semaphore.block(joiner));
         let counted = state.joiner == joiner;
         drop(state);
         assert!(joiner != Some(id), "errgroup: deadlock: a task cannot join itself");
+        assert!(
+            join.is_some() == joiner.is_some(),
+            "errgroup: deadlock: tasks cannot join each other"
+        );
         assert!(counted, "{DEADLOCK}");
         scheduler.help(Some(id));
         scheduler.waiting(Some(id), sleep);
@@ -135,7 +146,7 @@ impl<T> TaskHandle<T> {
     /// # Panics
     ///
     /// If the caller is a task of the same scope, and every one of the scope's active tasks would
-    /// then be waiting for a slot or for another of them.
+    /// then be waiting for a slot or for another of them. Also if the join would close a cycle of joins.
     ///
     /// # Examples
     ///

@@ -2,12 +2,14 @@
 
 mod checked;
 mod handle;
+mod joins;
 
 use std::fmt::{self, Display};
 use std::marker::PhantomData;
 use std::sync::Arc;
 
 pub use self::handle::{TaskFailed, TaskHandle};
+use self::joins::Joins;
 use crate::layers::policy::cancellation::Classifier;
 use crate::layers::policy::{Builder, Errors, rules};
 use crate::seam::{
@@ -111,8 +113,8 @@ impl<E: Display + Send + Sync + 'static> Builder<E> {
         let classifier = &self.classifier();
         let (mut group, ctx) = self.group_with_context(parent);
         let shared = group.shared.clone();
-        let scope =
-            Scope { shared: &shared, ctx: &ctx, classifier, name: None, lifetimes: PhantomData };
+        let (joins, lifetimes) = (&Arc::default(), PhantomData);
+        let scope = Scope { shared: &shared, ctx: &ctx, classifier, joins, name: None, lifetimes };
         let origin = Origin::here(None);
         let joined = unwind::catch(|| {
             let value = unwind::catch(|| body(&scope))
@@ -152,6 +154,7 @@ pub struct Scope<'scope, 'env: 'scope, E: 'static> {
     pub(crate) shared: &'scope Arc<Shared<E>>,
     ctx: &'scope Context,
     classifier: &'scope Classifier<E>,
+    joins: &'scope Arc<Joins>,
     name: Option<Arc<str>>,
     /// Invariant in both, so that `'scope` cannot shrink to admit a borrow of the body's locals.
     lifetimes: PhantomData<(&'scope mut &'scope (), &'env mut &'env ())>,
@@ -279,18 +282,19 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
         F: FnOnce(&Context) -> Result<T, E> + Send + 'scope,
     {
         let (origin, outcome) = (Origin::here(self.name.clone()), &self.shared.outcome);
-        let (handle, slot, ended) = TaskHandle::new(origin.clone(), self.shared.clone());
+        let (handle, slot, ended) =
+            TaskHandle::new(origin.clone(), self.shared.clone(), self.joins.clone());
         let (place, classifier) = (origin.clone(), self.classifier);
         let body = self.erase(move |ctx| {
             let mut result = Err(None);
-            let returned = unwind::catch(|| {
-                let returned = task(ctx).map(|value| result = Ok(value));
-                returned.inspect_err(|error| {
-                    if classifier.is_cancellation(error, ctx) {
-                        result = Err(ctx.check().err());
-                    }
-                })
-            });
+            let returned = unwind::catch(|| task(ctx).map(|value| result = Ok(value)));
+            if let Ok(Err(error)) = &returned {
+                match unwind::catch(|| classifier.is_cancellation(error, ctx)) {
+                    Ok(true) => result = Err(ctx.check().err()),
+                    Ok(false) => {}
+                    Err(payload) => outcome.record_panic(payload, &origin),
+                }
+            }
             outcome.report(returned, &origin);
             slot.fill(result);
             Ok(())

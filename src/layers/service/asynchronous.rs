@@ -15,7 +15,7 @@ use super::runtime::{Mode, catch_unwind};
 use super::{CloseError, Service, Stack, Tasks};
 use crate::layers::coop::Budget;
 use crate::layers::inherited::Snapshot;
-use crate::seam::{Context, ContextError, Origin, Reason, Refused};
+use crate::seam::{Context, ContextError, Origin, Reason, Refused, unwind};
 
 impl<E: Display + Send + Sync + 'static> Tasks<E> {
     /// As [`go`](Self::go), for a future. Needs the feature `tokio`.
@@ -147,8 +147,10 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
         let launch: Launch = Box::new(move |service, admitted, stage| {
             let (own, origin) = (service.clone(), admitted.origin.clone());
             // Not in the future, as a runtime whose threads are blocked would never poll that.
-            let ctx = service.begin_cleanup(stage, timeout, true);
+            let ctx = unwind::catch(|| service.begin_cleanup(stage, timeout, true));
             let body = async move {
+                // Only now does the task own its permit, which a panic must not lose.
+                let ctx = ctx.unwrap_or_else(|payload| std::panic::resume_unwind(payload));
                 if let Err(error) = call(cleanup, ctx).await {
                     own.record_error(error, &origin);
                 }

@@ -43,8 +43,8 @@ impl Inner {
         if mode == Mode::Blocking && !own && self.needs_this_thread() {
             runtime::assert_not_async();
         }
-        let may_abandon = self.begin_close(mode);
-        let idle = !own && self.join(bound, mode, may_abandon).await;
+        self.begin_close(mode);
+        let idle = !own && self.join(bound, mode).await;
         let (faults, view, ended) = {
             let mut state = self.state.lock();
             (state.report(), state.view, state.is_idle())
@@ -63,18 +63,12 @@ impl Inner {
 
     /// Waits for the last stage. If `bound` ends first, aborts the futures and waits for their drop.
     /// Says whether it saw the semaphore idle.
-    pub(super) async fn join(
-        self: &Arc<Self>,
-        bound: Option<&mut Bound<'_>>,
-        mode: Mode,
-        may_abandon: bool,
-    ) -> bool {
+    pub(super) async fn join(self: &Arc<Self>, bound: Option<&mut Bound<'_>>, mode: Mode) -> bool {
         let mut idle = self.shared.semaphore().idle(false);
         let mut early = self.reaches(State::is_closed_early);
         let closed = future::poll_fn(move |cx| match Pin::new(&mut idle).poll(cx) {
             Poll::Ready(()) => Poll::Ready(true),
-            Poll::Pending if may_abandon => Pin::new(&mut early).poll(cx).map(|()| false),
-            Poll::Pending => Poll::Pending,
+            Poll::Pending => Pin::new(&mut early).poll(cx).map(|()| false),
         });
         let closed = self.wait(bound.as_ref().map(|bound| bound.ctx), mode, closed).await;
         match (closed, bound) {
@@ -103,8 +97,9 @@ impl Inner {
     /// The owner's last call. Closes, aborts the async tasks, and waits if this thread may. Returns
     /// the failures, and how many of them a close has reported.
     pub(super) fn release(self: &Arc<Self>) -> (Vec<Fault>, usize) {
-        let may_abandon = self.begin_close(Mode::Blocking);
-        let state = self.state.lock();
+        self.begin_close(Mode::Blocking);
+        let mut state = self.state.lock();
+        state.dropped = true;
         let given_up = state.given_up;
         // Only tasks are aborted. An async clean-up has a timeout of its own.
         if state.stage == 0 && state.uses_async {
@@ -113,7 +108,7 @@ impl Inner {
             drop(state);
         }
         if !given_up && !self.cannot_wait() {
-            Mode::block(self.join(None, Mode::Blocking, may_abandon));
+            Mode::block(self.join(None, Mode::Blocking));
         }
         let mut state = self.state.lock();
         (mem::take(&mut state.failures), mem::take(&mut state.reported))

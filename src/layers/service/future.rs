@@ -91,6 +91,7 @@ impl<F: Future> Tracked<F> {
     /// Removes the task from the service, and only then frees its permit.
     fn end(&mut self) {
         self.drop_future();
+        self.nested.hand_on();
         if let Some(task) = self.task.take() {
             drop(task);
             self.service.shared.semaphore().release(1);

@@ -128,10 +128,15 @@ impl Inner {
         if state.is_closed() && caller.is_none() {
             return Err(Reason::Closed); // Invariant 3.
         }
+        let missed_the_drop = abort.is_some() && state.dropped && state.stage == 0;
         state.uses_async |= abort.is_some();
         let id = state.insert(&origin, abort, caller);
         self.acquire();
-        drop(state);
+        if missed_the_drop {
+            self.abort_futures(state);
+        } else {
+            drop(state);
+        }
         Ok(self.admitted(id, origin, Snapshot::take()))
     }
 
@@ -202,13 +207,11 @@ impl Inner {
         self.advance(state);
     }
 
-    /// Cancels the tasks, and starts the first stage if this is the first close. Says whether the
-    /// close may abandon anything.
-    pub(super) fn begin_close(self: &Arc<Self>, mode: Mode) -> bool {
+    /// Cancels the tasks, and starts the first stage if this is the first close.
+    pub(super) fn begin_close(self: &Arc<Self>, mode: Mode) {
         self.canceller.cancel();
         let mut state = self.state.lock();
         state.uses_async |= mode != Mode::Blocking;
-        let may_abandon = state.uses_async || state.stop_timeout.is_some();
         if !mem::replace(&mut state.closing, true) {
             let timeout = state.stop_timeout.filter(|_| state.awaited > 0);
             self.advance(state);
@@ -216,7 +219,6 @@ impl Inner {
                 self.limit_stage(0, timeout);
             }
         }
-        may_abandon
     }
 
     /// Restores invariant 2, unlocks, and wakes the waiters if one of them may be satisfied.

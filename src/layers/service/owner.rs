@@ -60,8 +60,8 @@ impl Owner {
             Err(payload) => self.service.record_panic(payload, &origin),
         }
         if mode != Mode::Blocking {
-            let may_abandon = self.service.begin_close(mode);
-            self.service.join(None, mode, may_abandon).await;
+            self.service.begin_close(mode);
+            self.service.join(None, mode).await;
         }
         let (failures, _) = self.release();
         let first = |all: &[Fault]| Some(all.iter().find_map(Fault::error)?.1.take_error());

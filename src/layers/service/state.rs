@@ -71,6 +71,8 @@ pub(super) struct State {
     pub(super) waiters: WaitList<Waker>,
     /// A `close_until` has run out of time.
     pub(super) given_up: bool,
+    /// The owner has let go, which aborts the async tasks.
+    pub(super) dropped: bool,
     /// The service may need an async runtime to close, so it must not block that runtime's threads.
     pub(super) uses_async: bool,
     pub(super) stop_timeout: Option<Duration>,

@@ -216,9 +216,9 @@ impl Pool {
         let now = sync::now();
         let mut wanted = match caller {
             Caller::Helps => 0,
-            Caller::Runs => state.pace.capacity(now, Room::BesideSpawner),
-            Caller::Sleeps if state.ready.has_deferred() => state.pace.capacity(now, Room::Nested),
-            Caller::Sleeps => state.pace.capacity(now, Room::Cores),
+            Caller::Runs => state.capacity(now, Room::BesideSpawner),
+            Caller::Sleeps if state.ready.has_deferred() => state.capacity(now, Room::Nested),
+            Caller::Sleeps => state.capacity(now, Room::Cores),
         };
         if wanted <= state.num_searching && (state.monitored || state.num_searching > 0) {
             return false;
@@ -280,9 +280,7 @@ impl Pool {
     /// The queued tasks of which one may start although the pool is at its ceiling, and whether that
     /// begins a new chain of extra tasks.
     fn past_the_ceiling(&self, state: &State, now: Instant) -> Option<(Tasks, bool)> {
-        // A task that keeps helping or waking begins a new turn each time, but never frees its worker.
-        let stalled =
-            state.pace.has_stalled(now) || state.last_start.is_some_and(|time| now - time >= STALL);
+        let stalled = state.pace.has_stalled(now) || state.is_overdue(now);
         if stalled
             && state.num_callbacks < state.settings.ceiling
             && !self.callbacks.lock().jobs.is_empty()
@@ -325,6 +323,17 @@ impl Wake for Pool {
 impl State {
     fn num_workers(&self) -> usize {
         self.num_busy + self.num_searching + self.idle.len()
+    }
+
+    /// Whether no worker has come for a job for a long time. `Pace` cannot tell: a task that keeps
+    /// helping or waking begins a new turn each time, but never frees its worker.
+    fn is_overdue(&self, now: Instant) -> bool {
+        self.last_start.is_some_and(|time| now - time >= STALL)
+    }
+
+    /// How many more workers may run now, the ceiling aside.
+    fn capacity(&self, now: Instant, room: Room) -> usize {
+        self.pace.capacity(now, room).max(usize::from(self.is_overdue(now)))
     }
 
     /// Notes what kept the pool from adding a searcher, and returns it if the handler is due.

@@ -35,8 +35,8 @@ pub(super) struct Nesting {
 }
 
 pub(super) struct Waiter {
-    /// Tells a worker's sleep from an outer one on the same thread. It is `None` for a task that has
-    /// a thread of its own, or runs on a waiter that is no worker.
+    /// Tells a worker's sleep from an outer one on the same thread. It is `None` for a thread that
+    /// is no worker and serves none, and so holds up no part of the pool.
     pub(super) sleep: Option<usize>,
     /// The tasks on the thread's stack. There are several if it has helped a group.
     pub(super) stack: Vec<Frame>,

@@ -4,8 +4,8 @@
 //! call, so it goes by time: a worker counts as running for one tick after its turn began, and each
 //! tick asks the workers to begin new turns. One that does not is taken to be blocked.
 //!
-//! Liveness needs one thing of this file: once a whole tick has passed in which no turn began or
-//! ended, `capacity` is above 0. Everything else here bears on speed alone.
+//! Liveness does not depend on `capacity`: whatever it says, the pool lets one more worker run once
+//! none has come for a job for `STALL`.
 
 use std::time::{Duration, Instant};
 

@@ -102,7 +102,7 @@ impl Worker {
         }
         let (queue, job) = if below_ceiling {
             state.nesting.extra.clear();
-            state.ready.next(!state.monitored || state.pace.capacity(now, Room::Nested) > 0)?
+            state.ready.next(!state.monitored || state.capacity(now, Room::Nested) > 0)?
         } else {
             let (tasks, begins_chain) = self.pool.past_the_ceiling(state, now)?;
             let job = state.ready.take(&tasks)?;
@@ -247,7 +247,8 @@ pub(in crate::runtime) fn sleep(id: usize, park: impl FnOnce(Option<Instant>)) {
     set_turn(turn, || None); // The stuck handler may sleep inside this sleep.
     state.last_key += 1;
     let key = worker.unwrap_or(state.last_key);
-    state.nesting.waiting.insert(key, Waiter { sleep: worker.and(Some(id)), stack });
+    let sleep = (worker.is_some() || current::is_serving()).then_some(id);
+    state.nesting.waiting.insert(key, Waiter { sleep, stack });
     state.pace.end_turn(turn);
     park(state);
     let mut state = pool.lock();

@@ -5,7 +5,8 @@ use std::time::Duration;
 use errgroup::{Context, ContextError};
 use tokio::time::{Instant, advance};
 
-use super::{on_both, paused, seconds};
+use super::{RUNTIMES, on_both, paused, seconds};
+use crate::support::watched;
 
 /// Checks: ASYNC-30.
 #[test]
@@ -32,6 +33,19 @@ fn real_time_expires_only_the_deadlines_above_the_opt_in() {
         let above = Context::background().with_timeout(2 * brief).with_tokio_clock();
         assert_eq!(above.wait(), ContextError::DeadlineExceeded);
         assert!(!below.is_done());
+    });
+}
+
+/// Checks: ASYNC-30.
+#[test]
+fn a_deadline_that_is_set_after_the_runtime_has_shut_down_passes_in_real_time() {
+    watched(|| {
+        for runtime in RUNTIMES {
+            let root = runtime().block_on(async { Context::background().with_tokio_clock() });
+            assert!(!root.with_timeout(seconds(3600)).is_done());
+            let brief = root.with_timeout(Duration::from_millis(1));
+            assert_eq!(brief.wait(), ContextError::DeadlineExceeded);
+        }
     });
 }
 

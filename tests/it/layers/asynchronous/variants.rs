@@ -134,7 +134,9 @@ fn a_deadline_that_cuts_a_loop_of_spawns_short_is_an_error() {
             }
             let spawner = group.spawner();
             assert_eq!(group.wait().await, Err(ContextError::DeadlineExceeded));
-            assert_eq!(spawner.go_checked(&root, job()).await, Err(ContextError::Canceled));
+            for ctx in [&root, &ctx] {
+                assert_eq!(spawner.go_checked(ctx, job()).await, Err(ContextError::Canceled));
+            }
         }
     });
 }

@@ -1,6 +1,6 @@
 //! Maps, streams and `first_ok` under each executor, and on a pool that cannot grow.
 
-use std::ops::ControlFlow::Continue;
+use std::ops::ControlFlow::{Break, Continue};
 use std::thread;
 
 use errgroup::{Context, Executor, PoolConfig};
@@ -55,5 +55,23 @@ fn items_run_on_the_chosen_executor() {
             builder().stream(&ctx, [()], id, super::push_to(&mut ids)).unwrap();
         }
         assert_eq!(std::collections::HashSet::<_>::from_iter(ids).len(), 31, "a thread was reused");
+    });
+}
+
+/// Checks: MAP-10, LIVE-9.
+#[test]
+fn a_map_in_a_sink_finishes_while_an_idle_source_fills_the_pool() {
+    isolated(|| {
+        PoolConfig::new().max_threads(1).install();
+        for executor in EXECUTORS {
+            let (ctx, mut first) = (Context::background(), Some(1));
+            let source = |ctx: &Context| Ok(first.take().or_else(|| (ctx.wait(), None).1));
+            let sink = |n| {
+                assert_eq!(builder().map(&ctx, [n], |_, n| Ok(n + 1))?, [2]);
+                builder().stream(&ctx, [n], |_, n| Ok(n), |_| Ok(Continue(()))).map(Break)
+            };
+            let outer = builder().executor(executor).limit(1);
+            assert_eq!(outer.stream_from(&ctx, source, |_, n| Ok(n), sink), Ok(()));
+        }
     });
 }

@@ -183,3 +183,37 @@ fn an_alternative_that_the_iterator_yields_too_late_is_not_started() {
         }
     });
 }
+
+/// Panics in its drop if it is armed.
+#[derive(Debug, thiserror::Error)]
+#[error("bomb")]
+struct Bomb(bool);
+
+impl Drop for Bomb {
+    fn drop(&mut self) {
+        assert!(!self.0, "dropped");
+    }
+}
+
+impl From<errgroup::ContextError> for Bomb {
+    fn from(_: errgroup::ContextError) -> Self {
+        Self(false)
+    }
+}
+
+/// Checks: FIRST-2, FIRST-4, POL-1.
+#[test]
+fn a_panic_in_the_drop_of_a_losers_result_is_never_taken_for_the_races_error() {
+    let race = |late: fn() -> Result<Bomb, Bomb>| {
+        let (builder, both) =
+            (errgroup::Builder::new().catch_panics(|_| Bomb(false)), Barrier::new(2));
+        builder.first_ok(&Context::background(), [true, false], |ctx, wins| {
+            both.wait();
+            if wins { Ok(Bomb(false)) } else { (ctx.wait(), late()).1 }
+        })
+    };
+    watched(move || {
+        assert!(race(|| Ok(Bomb(true))).is_ok());
+        assert_eq!(panic_message(|| race(|| Err(Bomb(true)))), "dropped");
+    });
+}

@@ -117,3 +117,24 @@ fn a_panic_in_the_handling_of_an_error_is_resumed() {
         }
     });
 }
+
+/// Checks: POL-1.
+#[cfg(feature = "scope")]
+#[test]
+fn a_panic_in_the_display_of_a_spawned_tasks_error_is_not_caught() {
+    struct Unprintable(bool);
+    impl fmt::Display for Unprintable {
+        fn fmt(&self, _: &mut fmt::Formatter<'_>) -> fmt::Result {
+            Ok(assert!(!self.0, "display"))
+        }
+    }
+    watched(|| {
+        let message = panic_message(|| {
+            Builder::new().catch_panics(|_| Unprintable(false)).scope(&Context::background(), |s| {
+                s.cancel();
+                Ok(drop(s.spawn(|_| Err::<(), _>(Unprintable(true)))))
+            })
+        });
+        assert_eq!(message, "display");
+    });
+}

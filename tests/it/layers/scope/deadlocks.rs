@@ -44,6 +44,26 @@ fn a_task_that_joins_itself_panics() {
     });
 }
 
+/// Checks: SCOPE-8.
+#[test]
+fn a_cycle_of_three_joins_panics_while_another_task_runs() {
+    watched(|| {
+        let message = panic_message(|| {
+            scope(&Context::background(), |s| {
+                s.go(|ctx| Ok::<_, String>(_ = ctx.wait()));
+                let task = |_| {
+                    let (sender, receiver) = mpsc::channel::<TaskHandle<()>>();
+                    (sender, s.spawn(move |_| Ok(receiver.recv().unwrap().join()?)))
+                };
+                let (senders, mut handles): (Vec<_>, Vec<_>) = (0..3).map(task).unzip();
+                handles.rotate_left(1);
+                Ok(senders.iter().zip(handles).for_each(|(to, next)| to.send(next).unwrap()))
+            })
+        });
+        assert_eq!(message, "errgroup: deadlock: tasks cannot join each other");
+    });
+}
+
 /// Checks: LIM-10.
 #[test]
 fn a_spawn_from_inside_a_tasks_own_scopes_counts_as_that_tasks() {

@@ -6,6 +6,8 @@ mod errors;
 #[cfg(unix)]
 mod example;
 mod executors;
+#[cfg(feature = "tokio")]
+mod late;
 mod stack;
 mod stopping;
 

@@ -1,0 +1,141 @@
+//! Async work that comes late: after a close has begun, or after its runtime has gone.
+
+use std::future::pending;
+use std::sync::Arc;
+
+use errgroup::AsyncGroup;
+use tokio::runtime::{Builder, Runtime};
+
+use super::*;
+
+fn runtime() -> Runtime {
+    // The main future is polled after each task, and so sees each state in between.
+    Builder::new_current_thread().enable_time().event_interval(1).build().unwrap()
+}
+
+/// Checks: SVC-11, SVC-26.
+#[test]
+fn clean_ups_on_the_clock_of_a_runtime_that_has_gone_run_or_are_lost() {
+    watched(|| {
+        let log = Log::default();
+        let service = runtime().block_on(async {
+            Service::<String>::start(&Context::background().with_tokio_clock(), |s| {
+                s.on_close(HOUR, log.step("blocking"));
+                Ok(s.on_close_async(HOUR, async |_| Ok(())))
+            })
+        });
+        let report = service.unwrap().close().unwrap_err().to_string();
+        assert!(report.contains("dropped by its runtime") && !report.contains("panic"), "{report}");
+        assert_eq!(log.lines(), ["blocking"]);
+    });
+}
+
+/// Checks: SVC-8.
+#[test]
+fn a_close_ends_if_a_clean_ups_timeout_cannot_be_set() {
+    watched(|| {
+        Builder::new_current_thread().build().unwrap().block_on(async {
+            let service =
+                Service::<String>::start(&Context::background().with_tokio_clock(), |s| {
+                    Ok(s.on_close_async(HOUR, async |_| Ok(())))
+                });
+            let report = service.unwrap().close_async().await.unwrap_err().to_string();
+            assert!(report.contains("timers are disabled"), "{report}");
+        });
+    });
+}
+
+/// Starts a service with one blocking task, which calls `late` once a close has cancelled it.
+fn calling_late(runtime: &Runtime, late: fn(&Tasks<String>)) -> Service<String> {
+    let _entered = runtime.enter();
+    let start = |s: &Tasks<String>| {
+        let own = s.clone();
+        Ok(s.go(move |ctx| {
+            ctx.wait();
+            Ok(late(&own))
+        }))
+    };
+    Service::start(&Context::background(), start).unwrap()
+}
+
+/// Nothing drives the runtime, so the close has to abandon the clean-up.
+///
+/// Checks: SVC-17.
+#[test]
+fn a_close_abandons_an_async_clean_up_that_was_registered_after_it_began() {
+    watched(|| {
+        let runtime = runtime();
+        let service =
+            calling_late(&runtime, |s| s.on_close_async(Duration::ZERO, async |_| Ok(())));
+        assert_eq!(service.close().unwrap_err().unfinished().count(), 1);
+    });
+}
+
+/// Checks: SVC-25.
+#[test]
+fn a_drop_aborts_an_async_task_that_is_spawned_after_it_began() {
+    watched(|| {
+        let runtime = Builder::new_multi_thread().worker_threads(1).build().unwrap();
+        drop(calling_late(&runtime, |s| s.go_async(|_| pending())));
+        until(|| runtime.metrics().num_alive_tasks() == 0);
+    });
+}
+
+/// Checks: ASYNC-22.
+#[test]
+fn a_task_that_drops_a_tracked_future_waits_for_the_group_inside_it() {
+    watched(|| {
+        runtime().block_on(async {
+            let service = Service::<String>::start(&Context::background(), |_| Ok(())).unwrap();
+            let (outer, alive) = (AsyncGroup::<String>::new(), Arc::new(()));
+            let (held, (started, has_started)) = (alive.clone(), tokio::sync::oneshot::channel());
+            // Each level takes one more turn of the runtime to be dropped.
+            let nested = (0..8).fold(
+                holding(Box::pin(async move {
+                    let _held = (held, started.send(()));
+                    pending().await
+                })),
+                |inner, _| holding(inner),
+            );
+            let tracked = service.tasks().track(nested);
+            outer.go(async { tracked.await? }).await;
+            has_started.await.unwrap();
+            let _ = outer.shutdown(Duration::ZERO).await;
+            assert_eq!(Arc::strong_count(&alive), 1);
+        });
+    });
+}
+
+/// Checks: ASYNC-22.
+#[test]
+fn groups_that_own_each_other_through_a_tracked_future_are_freed() {
+    watched(|| {
+        let runtime = runtime();
+        runtime.block_on(async {
+            let service = Service::<String>::start(&Context::background(), |_| Ok(())).unwrap();
+            let (outer, inner) = (AsyncGroup::<String>::new(), AsyncGroup::<String>::new());
+            let spawners = (outer.spawner(), inner.spawner());
+            let tracked = service.tasks().track(async move { drop(inner) });
+            let owner = async move {
+                let _outer = outer;
+                pending().await
+            };
+            assert!(spawners.1.try_go(owner).is_ok());
+            assert!(spawners.0.try_go(async { Ok(drop(tracked)) }).is_ok());
+            while runtime.metrics().num_alive_tasks() > 0 {
+                tokio::task::yield_now().await;
+            }
+        });
+    });
+}
+
+type Task = std::pin::Pin<Box<dyn Future<Output = Result<(), String>> + Send>>;
+
+/// A future that never ends, and holds a group that runs `task`.
+fn holding(task: Task) -> Task {
+    Box::pin(async {
+        let group = AsyncGroup::new();
+        group.go(task).await;
+        pending().await
+    })
+}
