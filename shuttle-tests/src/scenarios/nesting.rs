@@ -157,7 +157,11 @@ pub fn helpers() {
             all_started.wait();
             let (has_run, canceller) = Context::background().with_cancel();
             let (own, ticket) = (children.builder().group(), children.ticket());
-            own.go(move || Ok((ticket.start(), canceller.cancel()).1));
+            own.go(move || {
+                let _running = ticket.start();
+                canceller.cancel();
+                Ok(())
+            });
             let helped = builder(Executor::Helping).group();
             helped.go(move || Ok(_ = has_run.wait()));
             helped.wait().and(own.wait())

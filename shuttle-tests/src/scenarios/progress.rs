@@ -137,7 +137,10 @@ pub fn last_worker() {
     for executor in [Executor::Pool, Executor::Helping] {
         let (group, ran) = (builder(executor).group(), Latch::new(1));
         let own = ran.clone();
-        group.go(move || Ok(own.count_down()));
+        group.go(move || {
+            own.count_down();
+            Ok(())
+        });
         ran.wait();
         group.wait().unwrap();
         sleep(Duration::from_micros(100));

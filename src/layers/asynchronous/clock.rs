@@ -1,6 +1,6 @@
 //! Deadlines and sleeps that can follow tokio's clock.
 
-use std::pin::Pin;
+use std::panic;
 use std::sync::Arc;
 use std::task::{self, Waker};
 use std::time::{Duration, Instant};
@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
-use crate::seam::{Clock, Context, ContextError};
+use crate::seam::{Clock, Context, ContextError, unwind};
 
 impl Context {
     /// A child under which deadlines follow the clock of the current tokio runtime, which a test can
@@ -100,17 +100,24 @@ impl Clock for TokioClock {
     /// Registers `waker` with tokio's timer directly, so that a deadline needs no task.
     fn set_alarm(&self, deadline: Instant, waker: &Waker) -> Box<dyn Send + Sync> {
         let _runtime = self.runtime.enter();
-        let sleep: Pin<Box<dyn Future<Output = ()> + Send + Sync>> = if self.canary.is_finished() {
-            let left = deadline.saturating_duration_since(self.now());
-            Box::pin(Context::background().with_timeout(left).cancelled())
-        } else {
-            Box::pin(tokio::time::sleep_until(deadline.into()))
-        };
-        // A wake-up must mean the deadline, and never that the caller's budget has run out.
-        let mut sleep = tokio::task::unconstrained(sleep);
-        if Pin::new(&mut sleep).poll(&mut task::Context::from_waker(waker)).is_ready() {
-            waker.wake_by_ref();
+        if !self.canary.is_finished() {
+            match unwind::catch(|| wake_after(tokio::time::sleep_until(deadline.into()), waker)) {
+                Ok(alarm) => return alarm,
+                Err(payload) if !self.canary.is_finished() => panic::resume_unwind(payload),
+                Err(_) => {} // The runtime has shut down since the first look.
+            }
         }
-        Box::new(sleep)
+        let left = deadline.saturating_duration_since(self.now());
+        wake_after(Context::background().with_timeout(left).cancelled(), waker)
     }
+}
+
+/// Has `sleep` wake `waker` when it ends, unless the result has been dropped by then.
+fn wake_after(sleep: impl Future + Send + Sync + 'static, waker: &Waker) -> Box<dyn Send + Sync> {
+    // A wake-up must mean the deadline, and never that the caller's budget has run out.
+    let mut sleep = Box::pin(tokio::task::unconstrained(sleep));
+    if sleep.as_mut().poll(&mut task::Context::from_waker(waker)).is_ready() {
+        waker.wake_by_ref();
+    }
+    Box::new(sleep)
 }

@@ -146,7 +146,8 @@ impl<T> TaskHandle<T> {
     /// # Panics
     ///
     /// If the caller is a task of the same scope, and every one of the scope's active tasks would
-    /// then be waiting for a slot or for another of them. Also if the join would close a cycle of joins.
+    /// then be waiting for a slot or for another of them. Also if the join would close a cycle of
+    /// joins among them.
     ///
     /// # Examples
     ///

@@ -91,7 +91,7 @@ impl Inner {
     fn give_up(self: &Arc<Self>) -> bool {
         let mut state = self.state.lock();
         state.given_up = true;
-        state.uses_async && self.abort_futures(state)
+        state.uses_async && self.abort_futures(state, None)
     }
 
     /// The owner's last call. Closes, aborts the async tasks, and waits if this thread may. Returns
@@ -101,9 +101,8 @@ impl Inner {
         let mut state = self.state.lock();
         state.dropped = true;
         let given_up = state.given_up;
-        // Only tasks are aborted. An async clean-up has a timeout of its own.
-        if state.stage == 0 && state.uses_async {
-            self.abort_futures(state);
+        if state.uses_async {
+            self.abort_tasks(state);
         } else {
             drop(state);
         }

@@ -128,12 +128,12 @@ impl Inner {
         if state.is_closed() && caller.is_none() {
             return Err(Reason::Closed); // Invariant 3.
         }
-        let missed_the_drop = abort.is_some() && state.dropped && state.stage == 0;
+        let missed_the_drop = abort.is_some() && state.dropped;
         state.uses_async |= abort.is_some();
         let id = state.insert(&origin, abort, caller);
         self.acquire();
         if missed_the_drop {
-            self.abort_futures(state);
+            self.abort_tasks(state);
         } else {
             drop(state);
         }
@@ -227,7 +227,9 @@ impl Inner {
             let timers = state.is_closed().then(|| state.next_stage());
             let next = timers.as_ref().and_then(|_| state.cleanups.pop()).map(|mut cleanup| {
                 self.acquire();
-                (state.insert(&cleanup.origin, cleanup.abort.take(), None), state.stage(), cleanup)
+                let id = state.insert(&cleanup.origin, cleanup.abort.take(), None);
+                state.cleanup = Some(id);
+                (id, state.stage(), cleanup)
             });
             let mut wakers = Wakers::default();
             if state.is_closed_early() || (state.given_up && state.aborting == 0) {

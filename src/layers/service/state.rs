@@ -27,6 +27,8 @@ pub(super) struct Entry {
     /// Aborts the future that this is, or is nested in. `None` for blocking work.
     abort: Option<Canceller>,
     aborted: bool,
+    /// If it is aborted, the number of the call of `State::abort` that did it.
+    round: u64,
     /// It has overrun its time, and a close no longer waits for it.
     abandoned: bool,
 }
@@ -53,6 +55,8 @@ pub(super) struct State {
     pub(super) awaited: usize,
     /// How many of those have been aborted.
     pub(super) aborting: usize,
+    /// How often `abort` has been called.
+    pub(super) rounds: u64,
     overruns: BTreeMap<Id, Unfinished>,
     pub(super) cleanups: Vec<Cleanup>,
     pub(super) failures: Vec<Fault>,
@@ -63,6 +67,8 @@ pub(super) struct State {
     pub(super) has_closed: bool,
     /// How many stages of the close are over. Stage 0 is the tasks, and each clean-up is one more.
     pub(super) stage: u64,
+    /// The clean-up of the current stage.
+    pub(super) cleanup: Option<Id>,
     /// The current stage has run out of time, so what starts now is abandoned at once.
     expired: bool,
     /// The timers of the current stage.
@@ -124,7 +130,7 @@ impl State {
         // Nothing watches it yet, so this wakes nothing.
         let aborted = abort.as_ref().filter(|_| abandoned).map(Canceller::cancel).is_some();
         let origin = origin.clone();
-        self.add(None, Entry { origin, inside: None, abort, aborted, abandoned })
+        self.add(None, Entry { origin, inside: None, abort, aborted, round: 0, abandoned })
     }
 
     /// Lists a task that `parent` joins. It shares its parent's fate in a close.
@@ -150,13 +156,17 @@ impl State {
         self.aborting -= usize::from(!entry.abandoned && entry.aborted);
     }
 
-    /// Marks the futures as aborted. The caller unlocks, and then cancels what this returns.
-    pub(super) fn abort(&mut self) -> Vec<Canceller> {
+    /// Marks the futures as aborted, except `spared` and what is nested in it. The caller unlocks,
+    /// and then cancels what this returns.
+    pub(super) fn abort(&mut self, spared: Option<Id>) -> Vec<Canceller> {
         let mut aborts = Vec::new();
-        for entry in self.running.values_mut().filter(|entry| !entry.aborted) {
-            aborts.extend(entry.abort.clone());
-            entry.aborted = entry.abort.is_some();
-            self.aborting += usize::from(!entry.abandoned && entry.aborted);
+        self.rounds += 1;
+        for (id, entry) in &mut self.running {
+            if !entry.aborted && spared.is_none_or(|spared| spared.root != id.root) {
+                aborts.extend(entry.abort.clone());
+                (entry.aborted, entry.round) = (entry.abort.is_some(), self.rounds);
+                self.aborting += usize::from(!entry.abandoned && entry.aborted);
+            }
         }
         aborts
     }
@@ -173,12 +183,12 @@ impl State {
         self.abandon(|entry| entry.abort.is_none());
     }
 
-    pub(super) fn abandon_aborted(&mut self) {
-        self.abandon(|entry| entry.aborted);
+    pub(super) fn abandon_aborted(&mut self, round: u64) {
+        self.abandon(|entry| entry.aborted && entry.round == round);
     }
 
     /// Stops waiting for the entries that `pick` accepts, and records that they overran.
-    fn abandon(&mut self, pick: fn(&Entry) -> bool) {
+    fn abandon(&mut self, pick: impl Fn(&Entry) -> bool) {
         for (id, entry) in &mut self.running {
             if !entry.abandoned && pick(entry) {
                 entry.abandoned = true;

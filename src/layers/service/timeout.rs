@@ -15,16 +15,15 @@ use std::time::Duration;
 
 use super::inner::Inner;
 use super::runtime;
-use super::state::{Stage, State};
+use super::state::{Id, Stage, State};
 use crate::seam::{Context, Done, Origin, sync::Guard, unwind};
 
 /// How long a close waits for the futures that it has aborted to be dropped.
 pub(super) const ABORT_TIMEOUT: Duration = Duration::from_millis(500);
 
-type Expire = for<'a> fn(&'a Arc<Inner>, Guard<'a, State>);
-
 impl Inner {
-    /// Called as a clean-up starts, or is spawned if it is a future. Sets its stage's time limit, and returns its context.
+    /// Called as a clean-up starts, or is spawned if it is a future. Sets its stage's time limit,
+    /// and returns its context.
     ///
     /// Blocking work has a limit only under a stop timeout. A future always has one.
     pub(super) fn begin_cleanup(
@@ -44,25 +43,39 @@ impl Inner {
     pub(super) fn limit_stage(self: &Arc<Self>, stage: u64, timeout: Duration) {
         self.set_timer(stage, timeout, |service, mut state| {
             state.expire();
-            service.abort_futures(state);
+            service.abort_futures(state, None);
         });
     }
 
-    /// Aborts every future that is running, and unlocks. Says whether a close must wait for any.
-    pub(super) fn abort_futures<'a>(self: &'a Arc<Self>, mut state: Guard<'a, State>) -> bool {
-        let (aborts, stage, awaited) = (state.abort(), state.stage, state.aborting > 0);
+    /// Aborts the async tasks, and unlocks. An async clean-up has a timeout of its own.
+    pub(super) fn abort_tasks<'a>(self: &'a Arc<Self>, state: Guard<'a, State>) {
+        let cleanup = state.cleanup;
+        self.abort_futures(state, cleanup);
+    }
+
+    /// Aborts every future but `spared`, and unlocks. Says whether a close must wait for any.
+    pub(super) fn abort_futures<'a>(
+        self: &'a Arc<Self>,
+        mut state: Guard<'a, State>,
+        spared: Option<Id>,
+    ) -> bool {
+        let aborts = state.abort(spared);
+        let (stage, round, awaited) = (state.stage, state.rounds, state.aborting > 0);
         self.advance(state);
         if !aborts.is_empty() {
             aborts.iter().for_each(|abort| abort.cancel());
-            self.set_timer(stage, ABORT_TIMEOUT, |service, mut state| {
-                state.abandon_aborted();
+            self.set_timer(stage, ABORT_TIMEOUT, move |service, mut state| {
+                state.abandon_aborted(round);
                 service.advance(state);
             });
         }
         awaited
     }
 
-    fn set_timer(self: &Arc<Self>, stage: u64, timeout: Duration, expire: Expire) {
+    fn set_timer<F>(self: &Arc<Self>, stage: u64, timeout: Duration, expire: F)
+    where
+        F: for<'a> Fn(&'a Arc<Inner>, Guard<'a, State>) + Copy + Send + Sync + 'static,
+    {
         let service = Arc::downgrade(self);
         let fire = move || {
             let Some(service) = service.upgrade() else { return };

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use errgroup::AsyncGroup;
 use tokio::runtime::{Builder, Runtime};
+use tokio::sync::oneshot;
 
 use super::*;
 
@@ -81,6 +82,56 @@ fn a_drop_aborts_an_async_task_that_is_spawned_after_it_began() {
     });
 }
 
+/// Checks: SVC-25.
+#[test]
+fn a_drop_aborts_an_async_task_that_a_clean_up_spawns_but_no_async_clean_up() {
+    watched(|| {
+        let runtime = Builder::new_multi_thread().worker_threads(1).build().unwrap();
+        let (log, _entered) = (Log::default(), runtime.enter());
+        let service = Service::<String>::start(&Context::background(), |s| {
+            let (own, log) = (s.clone(), log.clone());
+            s.on_close_async(HOUR, async move |_| {
+                own.go_async(|_| pending());
+                tokio::task::yield_now().await;
+                Ok(log.add("finished"))
+            });
+            let own = s.clone();
+            Ok(s.on_close(HOUR, move |_| Ok(own.go_async(|_| pending()))))
+        });
+        drop(service.unwrap());
+        assert_eq!(log.lines(), ["finished"]);
+    });
+}
+
+/// Nothing drives the runtime of the two tasks, so the clean-up starts once both are abandoned.
+///
+/// Checks: SVC-23.
+#[test]
+fn each_aborted_future_gets_its_own_half_second() {
+    watched(|| {
+        let undriven = runtime();
+        let paused = Builder::new_current_thread().enable_time().start_paused(true).build();
+        paused.unwrap().block_on(async {
+            let (began, (started, start)) = (tokio::time::Instant::now(), oneshot::channel());
+            let service =
+                Service::<String>::start(&Context::background().with_tokio_clock(), |s| {
+                    Ok(s.on_close_async(HOUR, async move |_| Ok(_ = started.send(began.elapsed()))))
+                });
+            let service = service.unwrap();
+            let tasks = service.tasks().clone();
+            let spawn = || {
+                let _entered = undriven.enter();
+                tasks.go_async(|_| pending());
+            };
+            spawn();
+            drop(service);
+            tokio::time::sleep(Duration::from_millis(400)).await;
+            spawn();
+            assert_eq!(start.await, Ok(Duration::from_millis(900)));
+        });
+    });
+}
+
 /// Checks: ASYNC-22.
 #[test]
 fn a_task_that_drops_a_tracked_future_waits_for_the_group_inside_it() {
@@ -88,7 +139,7 @@ fn a_task_that_drops_a_tracked_future_waits_for_the_group_inside_it() {
         runtime().block_on(async {
             let service = Service::<String>::start(&Context::background(), |_| Ok(())).unwrap();
             let (outer, alive) = (AsyncGroup::<String>::new(), Arc::new(()));
-            let (held, (started, has_started)) = (alive.clone(), tokio::sync::oneshot::channel());
+            let (held, (started, has_started)) = (alive.clone(), oneshot::channel());
             // Each level takes one more turn of the runtime to be dropped.
             let nested = (0..8).fold(
                 holding(Box::pin(async move {
