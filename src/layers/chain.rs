@@ -57,6 +57,13 @@ pub(crate) fn sources<'a>(
     iter::successors(Some(error), |&error| error.source())
 }
 
+/// A test that passes each error once, so that a walk ends even if the sources form a cycle.
+pub(crate) fn first_visit() -> impl FnMut(&&(dyn Error + 'static)) -> bool {
+    // A pointer includes its vtable, which tells a wrapper from an error at the same address.
+    let mut seen = std::collections::HashSet::new();
+    move |&error| seen.insert(std::ptr::from_ref(error))
+}
+
 /// The error behind a [`Cause`], as an [`Error`].
 pub(crate) enum Chain {
     /// The error's type is not known to have a chain.

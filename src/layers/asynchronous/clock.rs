@@ -1,14 +1,13 @@
 //! Deadlines and sleeps that can follow tokio's clock.
 
-use std::panic;
 use std::sync::Arc;
-use std::task::{self, Waker};
+use std::task::{self, Wake, Waker};
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
-use crate::seam::{Clock, Context, ContextError, unwind};
+use crate::seam::{Clock, Context, ContextError, sync::Mutex, unwind};
 
 impl Context {
     /// A child under which deadlines follow the clock of the current tokio runtime, which a test can
@@ -20,8 +19,8 @@ impl Context {
     /// A deadline of this context or an ancestor stays on the real clock, as does the blocking
     /// [`sleep`](Self::sleep).
     ///
-    /// The runtime fires these deadlines, so they pass only while it is running. One that is set after
-    /// the runtime has shut down passes in real time.
+    /// The runtime fires these deadlines, so they pass only while something drives it. Once it has
+    /// shut down, the time that is left of each passes on the real clock.
     ///
     /// # Panics
     ///
@@ -43,9 +42,13 @@ impl Context {
     #[must_use]
     #[track_caller]
     pub fn with_tokio_clock(&self) -> Context {
-        let runtime = Handle::current();
-        let canary = runtime.spawn(std::future::pending());
-        self.with_clock(Arc::new(TokioClock { runtime, canary }))
+        let (runtime, running) = (Handle::current(), Arc::new(Mutex::new(true)));
+        let canary = Canary(running.clone());
+        let canary = runtime.spawn(async move {
+            let _canary = canary;
+            std::future::pending().await
+        });
+        self.with_clock(Arc::new(TokioClock { runtime, running, canary }))
     }
 
     /// Sleeps for `duration`, or fails as soon as the context is done: [`sleep`](Self::sleep) for
@@ -81,8 +84,20 @@ impl Context {
 
 struct TokioClock {
     runtime: Handle,
-    /// A task that ends only with the runtime, whose timers then panic. Tokio has no other way to ask.
+    /// Whether the runtime's timers may be polled. They panic once it has shut down.
+    running: Arc<Mutex<bool>>,
+    /// The task that holds the `Canary`.
     canary: JoinHandle<()>,
+}
+
+/// Clears `running` when dropped. A runtime drops its tasks before it stops its timers, and tokio
+/// has no other way to ask.
+struct Canary(Arc<Mutex<bool>>);
+
+impl Drop for Canary {
+    fn drop(&mut self) {
+        *self.0.lock() = false;
+    }
 }
 
 impl Drop for TokioClock {
@@ -93,22 +108,72 @@ impl Drop for TokioClock {
 
 impl Clock for TokioClock {
     fn now(&self) -> Instant {
-        let _runtime = self.runtime.enter();
-        tokio::time::Instant::now().into_std()
+        now(&self.runtime)
     }
 
-    /// Registers `waker` with tokio's timer directly, so that a deadline needs no task.
+    /// Registers with tokio's timer directly, so that a deadline needs no task.
     fn set_alarm(&self, deadline: Instant, waker: &Waker) -> Box<dyn Send + Sync> {
-        let _runtime = self.runtime.enter();
-        if !self.canary.is_finished() {
-            match unwind::catch(|| wake_after(tokio::time::sleep_until(deadline.into()), waker)) {
-                Ok(alarm) => return alarm,
-                Err(payload) if !self.canary.is_finished() => panic::resume_unwind(payload),
-                Err(_) => {} // The runtime has shut down since the first look.
-            }
+        let (runtime, waker) = (self.runtime.clone(), waker.clone());
+        let alarm = Arc::new(Alarm { runtime, deadline, waker, state: Mutex::default() });
+        let sleep = {
+            let (_runtime, running) = (self.runtime.enter(), self.running.lock());
+            let relay = alarm.clone().into();
+            running.then(|| wake_after(tokio::time::sleep_until(deadline.into()), &relay))
+        };
+        alarm.update(|state| (state.set, state.rung) = (true, state.rung || sleep.is_none()));
+        Box::new((sleep, alarm))
+    }
+}
+
+fn now(runtime: &Handle) -> Instant {
+    // A runtime in a thread-local shuts down as its thread exits, when tokio may have no clock.
+    if Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed()) {
+        return Context::background().now();
+    }
+    let _runtime = runtime.enter();
+    tokio::time::Instant::now().into_std()
+}
+
+/// Passes the wake-up of tokio's timer on to `waker`. A runtime that shuts down wakes its timers
+/// early, so any time that is left passes on the real clock first.
+struct Alarm {
+    runtime: Handle,
+    deadline: Instant,
+    waker: Waker,
+    state: Mutex<AlarmState>,
+}
+
+#[derive(Default)]
+struct AlarmState {
+    /// `set_alarm` has released its lock, under which `waker` must not run.
+    set: bool,
+    /// Tokio's timer has ended, or there is none.
+    rung: bool,
+    rest: Option<Box<dyn Send + Sync>>,
+}
+
+impl Alarm {
+    /// Applies `change`. The call that leaves the alarm both set and rung acts on that.
+    fn update(&self, change: impl FnOnce(&mut AlarmState)) {
+        let mut state = self.state.lock();
+        let was_due = state.set && state.rung;
+        change(&mut state);
+        if was_due || !(state.set && state.rung) {
+            return;
         }
-        let left = deadline.saturating_duration_since(self.now());
-        wake_after(Context::background().with_timeout(left).cancelled(), waker)
+        drop(state);
+        let left = self.deadline.saturating_duration_since(now(&self.runtime));
+        let rest = Context::background().with_timeout(left).cancelled();
+        match unwind::catch(|| wake_after(rest, &self.waker)) {
+            Ok(rest) => self.state.lock().rest = Some(rest),
+            Err(_) => self.waker.wake_by_ref(), // The timer has no thread. Early is better than never.
+        }
+    }
+}
+
+impl Wake for Alarm {
+    fn wake(self: Arc<Self>) {
+        self.update(|state| state.rung = true);
     }
 }
 

@@ -130,7 +130,8 @@ impl fmt::Display for Members {
         for (number, error) in (1..).zip(&self.kept) {
             let Some(source) = error.source() else { continue };
             write!(f, "{}cause of error {number}", mem::replace(&mut opening, "; "))?;
-            chain::sources(source).try_for_each(|source| write!(f, ": {source}"))?;
+            let mut sources = chain::sources(source).take_while(chain::first_visit());
+            sources.try_for_each(|source| write!(f, ": {source}"))?;
         }
         f.write_str(")")
     }

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::errors::{Errors, Members};
-use crate::seam::Cause;
+use crate::seam::{Cause, chain};
 
 /// The first error of type `T` in `error`'s tree: Go's `errors.As`.
 ///
@@ -50,9 +50,9 @@ pub fn contains_error<T: Error + PartialEq + 'static>(
 }
 
 fn tree<'a>(root: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
-    let mut stack = vec![root];
+    let (mut stack, mut is_new) = (vec![root], chain::first_visit());
     std::iter::from_fn(move || {
-        let error = stack.pop()?;
+        let error = std::iter::from_fn(|| stack.pop()).find(&mut is_new)?;
         stack.extend(children(error).errors.into_iter().rev());
         Some(error)
     })

@@ -40,7 +40,9 @@ impl Inner {
         mode: Mode,
     ) -> Vec<Fault> {
         let own = self.caller().is_some();
-        if mode == Mode::Blocking && !own && self.needs_this_thread() {
+        let ctx = bound.as_ref().map(|bound| bound.ctx);
+        if mode == Mode::Blocking && !own && self.needs_this_thread(ctx, State::is_async_or_closed)
+        {
             runtime::assert_not_async();
         }
         self.begin_close(mode);
@@ -91,7 +93,7 @@ impl Inner {
     fn give_up(self: &Arc<Self>) -> bool {
         let mut state = self.state.lock();
         state.given_up = true;
-        state.uses_async && self.abort_futures(state, None)
+        state.uses_async && self.abort_futures(state)
     }
 
     /// The owner's last call. Closes, aborts the async tasks, and waits if this thread may. Returns
@@ -101,8 +103,8 @@ impl Inner {
         let mut state = self.state.lock();
         state.dropped = true;
         let given_up = state.given_up;
-        if state.uses_async {
-            self.abort_tasks(state);
+        if state.is_due_for_abort() {
+            self.abort_futures(state);
         } else {
             drop(state);
         }
@@ -113,17 +115,33 @@ impl Inner {
         (mem::take(&mut state.failures), mem::take(&mut state.reported))
     }
 
-    /// Whether blocking the caller's thread could keep the service from closing.
-    pub(super) fn cannot_wait(&self) -> bool {
-        self.caller().is_some() || self.needs_this_thread()
+    /// For a drop: whether blocking the caller's thread could keep the service from closing.
+    pub(super) fn cannot_wait(self: &Arc<Self>) -> bool {
+        self.caller().is_some()
+            || self.needs_this_thread(None, |state| state.given_up || state.is_async_or_closed())
     }
 
     /// Whether the service has async work left, which the caller's thread may have to poll.
-    fn needs_this_thread(&self) -> bool {
-        !runtime::may_block() && {
-            let state = self.state.lock();
-            state.uses_async && !state.is_closed()
+    ///
+    /// Blocking work may still start some. So on such a thread this begins the close, and waits
+    /// until the answer is `known` or `bound` is done.
+    fn needs_this_thread(
+        self: &Arc<Self>,
+        bound: Option<&Context>,
+        known: fn(&State) -> bool,
+    ) -> bool {
+        if runtime::may_block() {
+            return false;
         }
+        let mut state = self.state.lock();
+        if !known(&state) {
+            state.holds_runtime = true;
+            drop(state);
+            self.begin_close(Mode::Blocking);
+            Mode::block(self.wait(bound, Mode::Blocking, self.reaches(known)));
+            state = self.state.lock();
+        }
+        state.uses_async && !state.is_closed()
     }
 
     /// The output of `event`, or `None` if `bound` is done first.

@@ -128,12 +128,14 @@ impl Inner {
         if state.is_closed() && caller.is_none() {
             return Err(Reason::Closed); // Invariant 3.
         }
-        let missed_the_drop = abort.is_some() && state.dropped;
-        state.uses_async |= abort.is_some();
+        let is_future = abort.is_some();
+        state.uses_async |= is_future;
         let id = state.insert(&origin, abort, caller);
         self.acquire();
-        if missed_the_drop {
-            self.abort_tasks(state);
+        if is_future && state.is_due_for_abort() {
+            self.abort_futures(state);
+        } else if is_future && state.holds_runtime {
+            self.advance(state);
         } else {
             drop(state);
         }
@@ -203,8 +205,13 @@ impl Inner {
 
     pub(super) fn end(self: &Arc<Self>, id: Id) {
         let mut state = self.state.lock();
+        let was_cleanup = state.cleanup == Some(id);
         state.remove(id);
-        self.advance(state);
+        if was_cleanup && state.is_due_for_abort() {
+            self.abort_futures(state);
+        } else {
+            self.advance(state);
+        }
     }
 
     /// Cancels the tasks, and starts the first stage if this is the first close.
@@ -232,7 +239,7 @@ impl Inner {
                 (id, state.stage(), cleanup)
             });
             let mut wakers = Wakers::default();
-            if state.is_closed_early() || (state.given_up && state.aborting == 0) {
+            if state.may_satisfy_a_waiter() {
                 wakers.extend(std::iter::from_fn(|| state.waiters.pop_first()));
             }
             let just_closed = state.is_closed() && !mem::replace(&mut state.has_closed, true);

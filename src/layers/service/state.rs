@@ -67,14 +67,16 @@ pub(super) struct State {
     pub(super) has_closed: bool,
     /// How many stages of the close are over. Stage 0 is the tasks, and each clean-up is one more.
     pub(super) stage: u64,
-    /// The clean-up of the current stage.
+    /// The clean-up of the current stage, until it ends.
     pub(super) cleanup: Option<Id>,
     /// The current stage has run out of time, so what starts now is abandoned at once.
     expired: bool,
     /// The timers of the current stage.
     pub(super) timers: Vec<Done>,
-    /// The callers that wait for `is_closed_early`, or for `aborting` to reach 0.
+    /// The callers that wait for one of the conditions of `may_satisfy_a_waiter`.
     pub(super) waiters: WaitList<Waker>,
+    /// A caller has blocked a thread that async work would need, until `is_async_or_closed`.
+    pub(super) holds_runtime: bool,
     /// A `close_until` has run out of time.
     pub(super) given_up: bool,
     /// The owner has let go, which aborts the async tasks.
@@ -103,6 +105,22 @@ impl State {
         self.is_closed() && !self.is_idle()
     }
 
+    pub(super) fn is_async_or_closed(&self) -> bool {
+        self.uses_async || self.is_closed()
+    }
+
+    pub(super) fn may_satisfy_a_waiter(&self) -> bool {
+        self.is_closed_early()
+            || (self.given_up && self.aborting == 0)
+            || (self.holds_runtime && self.is_async_or_closed())
+    }
+
+    /// Whether the owner's drop calls for an abort now. It lets a clean-up finish, which has a
+    /// timeout of its own and may need the futures that it has started.
+    pub(super) fn is_due_for_abort(&self) -> bool {
+        self.dropped && self.uses_async && self.cleanup.is_none()
+    }
+
     pub(super) fn stage(&self) -> Stage {
         let off_pool = self.stop_timeout.is_some() || self.below_stop_timeout;
         Stage { number: self.stage, off_pool, stop_timeout: self.stop_timeout }
@@ -119,18 +137,22 @@ impl State {
     }
 
     /// Lists a task or a clean-up. If it comes too late, because the stage has expired or its
-    /// `spawner` is abandoned, it is abandoned too, and aborted if it is a future.
+    /// `spawner` is abandoned, it is abandoned too, and aborted if it is a future. A future whose
+    /// spawner is aborted joins it in that round, so that respawning gains no time.
     pub(super) fn insert(
         &mut self,
         origin: &Origin,
         abort: Option<Canceller>,
         spawner: Option<Id>,
     ) -> Id {
-        let abandoned = self.expired || spawner.is_some_and(|id| self.running[&id].abandoned);
+        let spawner = spawner.map(|id| &self.running[&id]);
+        let abandoned = self.expired || spawner.is_some_and(|spawner| spawner.abandoned);
+        let round = spawner.filter(|spawner| spawner.aborted).map(|spawner| spawner.round);
+        let too_late = abandoned || round.is_some();
         // Nothing watches it yet, so this wakes nothing.
-        let aborted = abort.as_ref().filter(|_| abandoned).map(Canceller::cancel).is_some();
-        let origin = origin.clone();
-        self.add(None, Entry { origin, inside: None, abort, aborted, round: 0, abandoned })
+        let aborted = abort.as_ref().filter(|_| too_late).map(Canceller::cancel).is_some();
+        let (origin, round) = (origin.clone(), round.unwrap_or(0));
+        self.add(None, Entry { origin, inside: None, abort, aborted, round, abandoned })
     }
 
     /// Lists a task that `parent` joins. It shares its parent's fate in a close.
@@ -152,21 +174,19 @@ impl State {
 
     pub(super) fn remove(&mut self, id: Id) {
         let entry = self.running.remove(&id).expect("a task ends once");
+        self.cleanup.take_if(|cleanup| *cleanup == id);
         self.awaited -= usize::from(!entry.abandoned);
         self.aborting -= usize::from(!entry.abandoned && entry.aborted);
     }
 
-    /// Marks the futures as aborted, except `spared` and what is nested in it. The caller unlocks,
-    /// and then cancels what this returns.
-    pub(super) fn abort(&mut self, spared: Option<Id>) -> Vec<Canceller> {
+    /// Marks the futures as aborted. The caller unlocks, and then cancels what this returns.
+    pub(super) fn abort(&mut self) -> Vec<Canceller> {
         let mut aborts = Vec::new();
         self.rounds += 1;
-        for (id, entry) in &mut self.running {
-            if !entry.aborted && spared.is_none_or(|spared| spared.root != id.root) {
-                aborts.extend(entry.abort.clone());
-                (entry.aborted, entry.round) = (entry.abort.is_some(), self.rounds);
-                self.aborting += usize::from(!entry.abandoned && entry.aborted);
-            }
+        for entry in self.running.values_mut().filter(|entry| !entry.aborted) {
+            aborts.extend(entry.abort.clone());
+            (entry.aborted, entry.round) = (entry.abort.is_some(), self.rounds);
+            self.aborting += usize::from(!entry.abandoned && entry.aborted);
         }
         aborts
     }
@@ -174,6 +194,7 @@ impl State {
     /// Ends the current stage. The caller unlocks, and then drops the timers that this returns.
     pub(super) fn next_stage(&mut self) -> Vec<Done> {
         (self.stage, self.expired) = (self.stage + 1, false);
+        self.cleanup = None; // It may have been abandoned.
         std::mem::take(&mut self.timers)
     }
 

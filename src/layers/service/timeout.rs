@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use super::inner::Inner;
 use super::runtime;
-use super::state::{Id, Stage, State};
+use super::state::{Stage, State};
 use crate::seam::{Context, Done, Origin, sync::Guard, unwind};
 
 /// How long a close waits for the futures that it has aborted to be dropped.
@@ -43,23 +43,13 @@ impl Inner {
     pub(super) fn limit_stage(self: &Arc<Self>, stage: u64, timeout: Duration) {
         self.set_timer(stage, timeout, |service, mut state| {
             state.expire();
-            service.abort_futures(state, None);
+            service.abort_futures(state);
         });
     }
 
-    /// Aborts the async tasks, and unlocks. An async clean-up has a timeout of its own.
-    pub(super) fn abort_tasks<'a>(self: &'a Arc<Self>, state: Guard<'a, State>) {
-        let cleanup = state.cleanup;
-        self.abort_futures(state, cleanup);
-    }
-
-    /// Aborts every future but `spared`, and unlocks. Says whether a close must wait for any.
-    pub(super) fn abort_futures<'a>(
-        self: &'a Arc<Self>,
-        mut state: Guard<'a, State>,
-        spared: Option<Id>,
-    ) -> bool {
-        let aborts = state.abort(spared);
+    /// Aborts every future that is running, and unlocks. Says whether a close must wait for any.
+    pub(super) fn abort_futures<'a>(self: &'a Arc<Self>, mut state: Guard<'a, State>) -> bool {
+        let aborts = state.abort();
         let (stage, round, awaited) = (state.stage, state.rounds, state.aborting > 0);
         self.advance(state);
         if !aborts.is_empty() {

@@ -49,6 +49,22 @@ fn a_deadline_that_is_set_after_the_runtime_has_shut_down_passes_in_real_time() 
     });
 }
 
+/// Checks: ASYNC-30.
+#[test]
+fn a_deadline_that_is_pending_when_the_runtime_shuts_down_passes_in_real_time() {
+    watched(|| {
+        for runtime in RUNTIMES {
+            let runtime = runtime();
+            let root = runtime.block_on(async { Context::background().with_tokio_clock() });
+            let long = root.with_timeout(seconds(3600));
+            let brief = root.with_timeout(Duration::from_millis(20));
+            drop(runtime);
+            assert!(!long.is_done());
+            assert_eq!(brief.wait(), ContextError::DeadlineExceeded);
+        }
+    });
+}
+
 /// Checks: ASYNC-32.
 #[test]
 fn sleep_async_ends_on_time_or_with_its_context() {

@@ -123,3 +123,25 @@ fn boxing_keeps_the_count_of_omitted_errors() {
         assert_eq!(group.wait_all().unwrap_err().boxed().to_string(), "boom\nand 2 more");
     });
 }
+
+/// Checks: POL-5.
+#[test]
+fn a_search_and_a_report_end_on_a_chain_that_is_a_cycle() {
+    #[derive(Debug)]
+    struct Cycle;
+    impl fmt::Display for Cycle {
+        fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("cycle")
+        }
+    }
+    impl Error for Cycle {
+        fn source(&self) -> Option<&(dyn Error + 'static)> {
+            Some(self)
+        }
+    }
+    watched(|| {
+        assert!(find_error::<io::Error>(&Cycle).is_none());
+        let errors = Errors::<BoxError>::join([Cycle.into(), Cycle.into()]).unwrap_err();
+        assert!(errors.source().unwrap().to_string().contains("cause of error 2: cycle"));
+    });
+}

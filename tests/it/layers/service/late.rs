@@ -84,7 +84,7 @@ fn a_drop_aborts_an_async_task_that_is_spawned_after_it_began() {
 
 /// Checks: SVC-25.
 #[test]
-fn a_drop_aborts_an_async_task_that_a_clean_up_spawns_but_no_async_clean_up() {
+fn a_drop_aborts_the_async_tasks_of_a_clean_up_once_that_has_ended() {
     watched(|| {
         let runtime = Builder::new_multi_thread().worker_threads(1).build().unwrap();
         let (log, _entered) = (Log::default(), runtime.enter());
@@ -92,14 +92,68 @@ fn a_drop_aborts_an_async_task_that_a_clean_up_spawns_but_no_async_clean_up() {
             let (own, log) = (s.clone(), log.clone());
             s.on_close_async(HOUR, async move |_| {
                 own.go_async(|_| pending());
-                tokio::task::yield_now().await;
-                Ok(log.add("finished"))
+                let tracked = own.track(tokio::task::yield_now()).await;
+                Ok(log.add(format_args!("{tracked:?}")))
             });
             let own = s.clone();
             Ok(s.on_close(HOUR, move |_| Ok(own.go_async(|_| pending()))))
         });
         drop(service.unwrap());
-        assert_eq!(log.lines(), ["finished"]);
+        assert_eq!(log.lines(), ["Ok(())"]);
+    });
+}
+
+/// Checks: SVC-23.
+#[test]
+fn a_drop_ends_although_each_aborted_task_spawns_another() {
+    fn respawn(tasks: Tasks<String>) {
+        tasks.clone().go_async(async move |ctx| {
+            ctx.cancelled().await;
+            Ok(respawn(tasks))
+        });
+    }
+    watched(|| {
+        let runtime = Builder::new_multi_thread().worker_threads(1).build().unwrap();
+        let _entered = runtime.enter();
+        drop(Service::start(&Context::background(), |s| Ok(respawn(s.clone()))).unwrap());
+    });
+}
+
+/// Checks: SVC-25.
+#[test]
+fn a_blocked_close_lets_go_of_the_runtimes_thread_when_async_work_arrives() {
+    watched(|| {
+        let runtime = runtime();
+        let service = calling_late(&runtime, |s| s.go_async(async |_| Ok(())));
+        runtime.block_on(async {
+            let message = panic_message(|| service.close());
+            assert!(message.contains("close_async"), "{message}");
+            service.close_async().await.unwrap();
+        });
+    });
+}
+
+/// Checks: SVC-25.
+#[test]
+fn a_blocked_drop_lets_go_of_the_runtimes_thread_when_async_work_arrives() {
+    watched(|| {
+        runtime().block_on(async {
+            let (log, (closed, has_closed)) = (Log::default(), oneshot::channel());
+            let mut stack = Stack::new(&Context::background());
+            let below = |s: &Tasks<String>| {
+                let log = log.clone();
+                Ok(s.on_close(HOUR, move |_| Ok(_ = closed.send(log.lines()))))
+            };
+            let above = |s: &Tasks<String>| {
+                let (own, log) = (s.clone(), log.clone());
+                let late = async move |_| Ok(log.add("above"));
+                Ok(s.on_close(HOUR, move |_| Ok(own.on_close_async(HOUR, late))))
+            };
+            stack.start(below).unwrap();
+            stack.start(above).unwrap();
+            drop(stack);
+            assert_eq!(has_closed.await.unwrap(), ["above"]);
+        });
     });
 }
 
