@@ -418,13 +418,21 @@ fn a_parent_begins_a_new_turn_when_its_wait_ends() {
     });
 }
 
-/// The only worker is blocked in the source, which the pool cannot see, until the sink has run.
-///
 /// Checks: LIVE-9, MAP-10.
-#[cfg(feature = "scope")]
 #[test]
 fn a_task_that_a_sink_waits_for_starts_past_the_ceiling() {
-    under_a_ceiling_of_one(|log, _| {
+    a_sink_waits_for_a_task(false);
+}
+
+/// Checks: LIVE-9, MAP-10.
+#[test]
+fn a_task_that_a_sink_inside_a_task_waits_for_starts_past_the_ceiling() {
+    a_sink_waits_for_a_task(true);
+}
+
+/// The only worker is blocked in the source, which the pool cannot see, until the sink has run.
+fn a_sink_waits_for_a_task(in_a_task: bool) {
+    under_a_ceiling_of_one(move |log, _| {
         let ((release, hold), mut first, own) = (latch(), Some(()), log.clone());
         let mut hold = Some(hold);
         let source = move |_: &Context| Ok(first.take().or_else(|| (hold.take()?(), None).1));
@@ -434,12 +442,20 @@ fn a_task_that_a_sink_waits_for_starts_past_the_ceiling() {
             assert_eq!(inner.wait(), Ok(()));
             Ok(std::ops::ControlFlow::Continue(release()))
         };
-        let caller = thread::spawn(move || {
+        let stream = move || {
             let builder = Builder::<String>::new().limit(1);
             builder.stream_from(&Context::background(), source, |_, ()| Ok(()), sink)
-        });
+        };
+        let join: Box<dyn FnOnce() -> _> = if in_a_task {
+            let caller = Builder::new().executor(Executor::ThreadPerTask).group();
+            caller.go(stream);
+            Box::new(|| caller.wait())
+        } else {
+            let caller = thread::spawn(stream);
+            Box::new(|| caller.join().unwrap())
+        };
         (0..2).for_each(|_| pass(60));
         assert_eq!(log.read(), "a");
-        assert_eq!(unexplored(|| caller.join().unwrap()), Ok(()));
+        assert_eq!(unexplored(join), Ok(()));
     });
 }

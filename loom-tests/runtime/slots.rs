@@ -113,6 +113,29 @@ fn a_join_finds_its_task_at_any_place_in_the_queue() {
     });
 }
 
+/// The only worker is in the joined task, which a second thread ends once the join has looked.
+///
+/// Checks: EXEC-2.
+#[test]
+fn a_join_whose_task_has_started_runs_no_other() {
+    scripted(|| {
+        quiet().max_threads(1).install();
+        let (log, (release, hold)) = (&Log::default(), latch());
+        let helping = Builder::<u8>::new().executor(Executor::Helping);
+        let result = helping.scope(&Context::background(), |s| {
+            let started = s.spawn(move |_| Ok((log.note('a'), hold(), log.note('A')).2));
+            settle();
+            s.go(move |_| log.task('b')());
+            unexplored(|| {
+                let releaser = thread::spawn(release);
+                started.join().unwrap();
+                Ok(releaser.join().unwrap())
+            })
+        });
+        assert_eq!((result, log.read()), (Ok(()), "aAb".into()));
+    });
+}
+
 /// A spawn blocks under a limit of 0, and its task is admitted when no thread is to be had. The
 /// spawner goes on to call `then` with the handle.
 fn with_a_task_that_got_no_thread(
