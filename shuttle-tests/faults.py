@@ -16,7 +16,7 @@ import types
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-SEEDS = 20_000
+SEEDS = 200_000
 
 sys.dont_write_bytecode = True
 mutate = types.ModuleType("mutate")

@@ -233,7 +233,9 @@ fn a_task_does_not_wait_for_the_groups_of_the_one_before_it() {
             let left = Group::new();
             left.go(child);
             left.detach();
-            group_on(Executor::Helping).wait_cloned().unwrap(); // This copies what it waits for.
+            let helped = group_on(Executor::Helping);
+            helped.go(|| Ok(()));
+            helped.wait_cloned().unwrap(); // Helping copies what this task waits for.
         });
         log.hold_then(group, 'b', move || _ = ctx.wait())();
         release();
