@@ -87,6 +87,8 @@ def replay(tie, binary, model, fault=""):
 
 def tie_to_code(systems, filters, needs_every_action):
     binary, models = build(ROOT, "--all-features")
+    # The recorder names each section's thread, which loom cannot do in a thread-local's destructor.
+    models.remove("runtime::idle::a_thread_local_destructor_of_a_retired_worker_can_wait_for_a_group")
     tie, models = Tie(systems, ROOT), pick(models, filters)
     for model in models:
         try:

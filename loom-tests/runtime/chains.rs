@@ -453,7 +453,7 @@ fn a_sink_waits_for_a_task(in_a_task: bool) {
             caller.go(stream);
             Box::new(|| caller.wait())
         } else {
-            let caller = thread::spawn(stream);
+            let caller = thread::Builder::new().stack_size(0x8000).spawn(stream).unwrap();
             Box::new(|| caller.join().unwrap())
         };
         (0..2).for_each(|_| pass(60));
