@@ -148,10 +148,10 @@ fn a_task_that_keeps_helping_holds_up_another_for_50_ms_at_most() {
             let (log, [first, second]) = (Log::default(), [(); 2].map(|()| Group::new()));
             let (step, steps) = loom::sync::mpsc::channel();
             first.go(move || {
+                let helped = Builder::<u8>::new().executor(Executor::Helping).group();
                 while steps.recv() == Ok(true) {
-                    let helped = Builder::<u8>::new().executor(Executor::Helping).group();
                     helped.go(|| Ok(()));
-                    helped.wait()?;
+                    helped.wait_cloned()?;
                 }
                 Ok::<_, u8>(())
             });
