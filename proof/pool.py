@@ -124,8 +124,9 @@ def start(s):
 
 
 @action(INNER_PART, role=("looking", "working"))
-def begin_turn(s, q: QUEUE):
-    queue = dict(jobs=put(s.jobs, q, s.jobs(q) - 1), listed=put(s.listed, q, s.jobs(q) > 1))
+def begin_turn(s, q: QUEUE, expects_a_job: FLAG):
+    """A queue that is being fed one job at a time stays listed, although it is empty."""
+    queue = dict(jobs=put(s.jobs, q, s.jobs(q) - 1), listed=put(s.listed, q, Or(s.jobs(q) > 1, expects_a_job)))
     return s.jobs(q) > 0, dict(queue, searching=s.searching - 1, busy=s.busy + 1, phase=DISPATCHING)
 
 
