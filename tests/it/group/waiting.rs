@@ -216,6 +216,16 @@ fn cancel_is_no_error_and_leaves_the_parent_alone() {
     });
 }
 
+/// Checks: WAIT-9.
+#[test]
+fn a_spawner_cancels_as_its_group_does() {
+    watched(|| {
+        let (group, ctx) = Group::<Text>::with_context(&Context::background());
+        group.spawner().cancel();
+        assert_eq!((cause(&ctx).as_str(), group.wait()), ("context canceled", Ok(())));
+    });
+}
+
 /// Checks: WAIT-10.
 #[test]
 fn a_task_that_waits_for_its_own_group_panics() {
