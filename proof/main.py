@@ -119,7 +119,7 @@ def plant_code_faults(systems, faults):
         (COPY / file).write_text(text)
     # A profile of its own keeps Cargo from taking this build for one of the real source.
     profile = [f"--config=profile.test.package.errgroup.{key}" for key in ("debug=false", "codegen-units=64")]
-    binary, models = build(COPY, "--no-default-features", *profile)
+    binary, models = build(COPY, "--all-features", *profile)
     tie, missed = Tie(systems, COPY), 0
     for model in pick(models, [fault["models"] for fault in faults.values()]):
         if not replay(tie, binary, model):  # A rejection here ends the run too.
