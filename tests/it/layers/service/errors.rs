@@ -109,6 +109,7 @@ fn a_predicate_decides_once_the_context_is_done() {
 }
 
 /// Checks: SVC-20.
+#[cfg(feature = "anyhow")]
 #[test]
 fn a_report_keeps_the_chain_of_each_error() {
     watched(|| {
