@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use errgroup::Context;
 
+#[cfg(feature = "policy")]
 use crate::group::fixtures::DAY;
 use crate::support::isolated;
 
