@@ -37,6 +37,7 @@ mutate, Error, ROOT = coverage.mutate, coverage.Error, coverage.ROOT
 WORK = ROOT / "target" / "mutants"
 PAGE = ROOT / "docs" / "results" / "cargo-mutants.md"
 SURVIVORS = ROOT / "loom-tests" / "survivors.toml"
+TARGET = 95  # Percent.
 MOST_MEMORY = 2 << 30
 
 # Probe 2n is at the start of mutant n's function, and 2n + 1 before its statement. A probe that is
@@ -61,7 +62,6 @@ class Models:
     CPU time, and four times as much at each later try."""
 
     name, unit, jobs, files = "models", "CPU seconds", coverage.CORES, coverage.FILES
-    least = 95  # The percentage that they must catch.
     targets, skipped = ["--test=loom"], []
     build_env = {"RUSTFLAGS": "--cfg loom", "CARGO_TARGET_DIR": str(ROOT / "target" / "loom")}
     env = {}
@@ -81,8 +81,6 @@ class Tests:
         for path in (ROOT / "src" / folder).rglob("*.rs")
         if path.name not in ["snapshot.rs", "tests.rs"]
     )
-    # This only guards against a decline. No test asserts speed or can force the pool's rarer orders.
-    least = 70
     targets = ["--lib", "--test=it", "--test=memory"]
     # The slowest, and those that run an example or the compiler.
     skipped = ["examples::", "::example::", "misuse::", "stress::", "traceability::", "fifty_thousand"]
@@ -478,8 +476,8 @@ def report(run, cap, reasons):
         f"Another {len(run.mutants) - len(viable)} do not compile.\n"
         f"The run used {len(run.checks)} {run.mode.name}, with a cap of {cap:g} {run.mode.unit} for each mutant.\n\n"
     ) + coverage.table(["File", "Mutants", "Failed", "Hung", "Survived", "Survived to the cap"], [*rows, row("All", viable)])
-    if caught == 0 or caught * 100 < len(viable) * run.mode.least:
-        problems.append(f"the {run.mode.name} must catch {run.mode.least}% of the mutants")
+    if caught == 0 or caught * 100 < len(viable) * TARGET:
+        problems.append(f"the {run.mode.name} must catch {TARGET}% of the mutants")
     if run.mode is Tests:
         others = [m for m in survivors if m.file not in [*Models.files, "src/runtime/pool/pace.rs"]]
         text += "\nThese are the survivors outside the protocol files and `pace.rs`:\n\n"
