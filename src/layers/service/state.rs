@@ -26,9 +26,8 @@ pub(super) struct Entry {
     inside: Option<Origin>,
     /// Aborts the future that this is, or is nested in. `None` for blocking work.
     abort: Option<Canceller>,
-    aborted: bool,
-    /// If it is aborted, the number of the call of `State::abort` that did it.
-    round: u64,
+    /// The round in which it was aborted, or 0 if it was abandoned from the start.
+    aborted: Option<u64>,
     /// It has overrun its time, and a close no longer waits for it.
     abandoned: bool,
 }
@@ -55,7 +54,7 @@ pub(super) struct State {
     pub(super) awaited: usize,
     /// How many of those have been aborted.
     pub(super) aborting: usize,
-    /// How often `abort` has been called.
+    /// Each call of `abort` is a round, and they count from 1.
     pub(super) rounds: u64,
     overruns: BTreeMap<Id, Unfinished>,
     pub(super) cleanups: Vec<Cleanup>,
@@ -147,12 +146,11 @@ impl State {
     ) -> Id {
         let spawner = spawner.map(|id| &self.running[&id]);
         let abandoned = self.expired || spawner.is_some_and(|spawner| spawner.abandoned);
-        let round = spawner.filter(|spawner| spawner.aborted).map(|spawner| spawner.round);
-        let too_late = abandoned || round.is_some();
+        let round = spawner.and_then(|spawner| spawner.aborted).or(abandoned.then_some(0));
         // Nothing watches it yet, so this wakes nothing.
-        let aborted = abort.as_ref().filter(|_| too_late).map(Canceller::cancel).is_some();
-        let (origin, round) = (origin.clone(), round.unwrap_or(0));
-        self.add(None, Entry { origin, inside: None, abort, aborted, round, abandoned })
+        let aborted = round.and(abort.as_ref()).map(Canceller::cancel).and(round);
+        let origin = origin.clone();
+        self.add(None, Entry { origin, inside: None, abort, aborted, abandoned })
     }
 
     /// Lists a task that `parent` joins. It shares its parent's fate in a close.
@@ -167,7 +165,7 @@ impl State {
         self.serial += 1;
         let id = Id { root: root.unwrap_or(self.serial), serial: self.serial };
         self.awaited += usize::from(!entry.abandoned);
-        self.aborting += usize::from(!entry.abandoned && entry.aborted);
+        self.aborting += usize::from(!entry.abandoned && entry.aborted.is_some());
         self.running.insert(id, entry);
         id
     }
@@ -176,17 +174,17 @@ impl State {
         let entry = self.running.remove(&id).expect("a task ends once");
         self.cleanup.take_if(|cleanup| *cleanup == id);
         self.awaited -= usize::from(!entry.abandoned);
-        self.aborting -= usize::from(!entry.abandoned && entry.aborted);
+        self.aborting -= usize::from(!entry.abandoned && entry.aborted.is_some());
     }
 
     /// Marks the futures as aborted. The caller unlocks, and then cancels what this returns.
     pub(super) fn abort(&mut self) -> Vec<Canceller> {
         let mut aborts = Vec::new();
         self.rounds += 1;
-        for entry in self.running.values_mut().filter(|entry| !entry.aborted) {
+        for entry in self.running.values_mut().filter(|entry| entry.aborted.is_none()) {
             aborts.extend(entry.abort.clone());
-            (entry.aborted, entry.round) = (entry.abort.is_some(), self.rounds);
-            self.aborting += usize::from(!entry.abandoned && entry.aborted);
+            entry.aborted = entry.abort.is_some().then_some(self.rounds);
+            self.aborting += usize::from(!entry.abandoned && entry.aborted.is_some());
         }
         aborts
     }
@@ -205,7 +203,7 @@ impl State {
     }
 
     pub(super) fn abandon_aborted(&mut self, round: u64) {
-        self.abandon(|entry| entry.aborted && entry.round == round);
+        self.abandon(|entry| entry.aborted == Some(round));
     }
 
     /// Stops waiting for the entries that `pick` accepts, and records that they overran.
@@ -214,7 +212,7 @@ impl State {
             if !entry.abandoned && pick(entry) {
                 entry.abandoned = true;
                 self.awaited -= 1;
-                self.aborting -= usize::from(entry.aborted);
+                self.aborting -= usize::from(entry.aborted.is_some());
                 self.overruns.insert(*id, entry.describe(Status::Overran));
             }
         }
