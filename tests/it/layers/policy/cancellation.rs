@@ -10,6 +10,7 @@ use errgroup::ContextError::{Canceled, DeadlineExceeded};
 use errgroup::{Builder, Cause, Context, ContextError, Errors, Group};
 use proptest::prelude::*;
 
+use super::Cycle;
 use crate::properties::check;
 use crate::support::watched;
 
@@ -158,19 +159,7 @@ fn by_source_judges_an_enum_whatever_it_prints() {
 /// Checks: POL-6.
 #[test]
 fn a_chain_that_is_a_cycle_is_a_failure() {
-    #[derive(Debug)]
-    struct Cycle(u8);
-    impl std::fmt::Display for Cycle {
-        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-            self.0.fmt(f)
-        }
-    }
-    impl Error for Cycle {
-        fn source(&self) -> Option<&(dyn Error + 'static)> {
-            Some(self)
-        }
-    }
-    watched(|| assert!(!cancelled().is_cancellation(&BoxError::from(Cycle(0)))));
+    watched(|| assert!(!cancelled().is_cancellation(&BoxError::from(Cycle))));
 }
 
 /// Checks: POL-7, POL-10.

@@ -9,3 +9,22 @@ mod panics;
 mod properties;
 mod rules;
 mod search;
+
+use std::error::Error;
+use std::fmt;
+
+/// An error that is its own source.
+#[derive(Debug)]
+struct Cycle;
+
+impl fmt::Display for Cycle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("cycle")
+    }
+}
+
+impl Error for Cycle {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        Some(self)
+    }
+}

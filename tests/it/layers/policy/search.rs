@@ -6,6 +6,7 @@ use std::{fmt, io};
 use errgroup::{ContextError, Errors, contains_error, find_error};
 use proptest::prelude::*;
 
+use super::Cycle;
 use crate::properties::check;
 use crate::support::watched;
 
@@ -127,18 +128,6 @@ fn boxing_keeps_the_count_of_omitted_errors() {
 /// Checks: POL-5.
 #[test]
 fn a_search_and_a_report_end_on_a_chain_that_is_a_cycle() {
-    #[derive(Debug)]
-    struct Cycle;
-    impl fmt::Display for Cycle {
-        fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            f.write_str("cycle")
-        }
-    }
-    impl Error for Cycle {
-        fn source(&self) -> Option<&(dyn Error + 'static)> {
-            Some(self)
-        }
-    }
     watched(|| {
         assert!(find_error::<io::Error>(&Cycle).is_none());
         let errors = Errors::<BoxError>::join([Cycle.into(), Cycle.into()]).unwrap_err();
