@@ -98,8 +98,10 @@ fn every_clause_has_a_check_and_every_citation_a_clause() {
     let read = |path: &PathBuf| {
         (path.strip_prefix(root).unwrap().display().to_string(), fs::read_to_string(path).unwrap())
     };
-    let pages = ["SPEC.md", "docs/spec-layers.md"];
-    let spec = pages.map(|page| fs::read_to_string(root.join(page)).unwrap()).concat();
+    let docs = fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap());
+    let layers = docs.filter(|entry| entry.file_name().to_string_lossy().starts_with("spec-"));
+    let pages = layers.map(|entry| entry.path()).chain([root.join("SPEC.md")]);
+    let spec: String = pages.map(|page| fs::read_to_string(page).unwrap()).collect();
     assert!(clauses(&spec).len() > 50, "the format of SPEC.md has changed");
     let problems = audit(&spec, &Vec::from_iter(files.iter().map(read)));
     assert!(problems.is_empty(), "\n{}", problems.join("\n"));
