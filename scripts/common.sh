@@ -1,83 +1,119 @@
-# What the shell scripts share. A script sources this file, which moves it to the repository's root.
+# What .ci/run and scripts/verify share. Sourcing it moves the shell to the repository's root.
 set -euo pipefail
 script=$(cd "$(dirname "$0")" && pwd)/${0##*/}
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 root=$PWD
 
 # The commit of the last release, which today's library must stay compatible with.
-release=351c9b2
+release=eb81eb6
+
+# The Rust for other targets and for a rebuilt std: the newest for which conda-forge has every part.
+cross_rust=1.94.0
 
 # Downloaded toolchains and installed tools go here, so that they outlive a clone. It is safe to delete.
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/errgroup
 
-# fail MESSAGE: ends the script with an error.
+# Many tests panic on purpose, and printing a backtrace can take longer than the pool takes to stall.
+export RUST_BACKTRACE=0
+
 fail() {
   echo "${0##*/}: $*" >&2
   exit 1
 }
 
-# usage: prints the comment at the top of the script, and ends it.
-usage() {
-  sed -n '2,/^[^#]/s/^# \{0,1\}//p' "$script" >&2
-  exit 2
+# run_step STEP [ARGUMENT...]: runs the function step_STEP. Given an option, it prints the script's usage.
+run_step() {
+  if [[ $1 == -* ]]; then
+    sed -n '2,/^[^#]/s/^# \{0,1\}//p' "$script" >&2
+    exit 2
+  fi
+  declare -F "step_$1" >/dev/null || fail "there is no step '$1': see --list"
+  "step_$1" "${@:2}"
 }
 
-# need_tool CRATE VERSION: makes a Cargo subcommand available. A copy on PATH is used as it is.
-# Otherwise VERSION is installed into the cache, unoptimised, because that builds much faster.
-need_tool() {
-  command -v "$1" >/dev/null && return
+loom() { RUSTFLAGS="--cfg loom" CARGO_TARGET_DIR=target/loom "$@"; }
+
+# The features of Cargo.toml, but `default`.
+features() { awk '/^\[/ { inside = $0 == "[features]" } inside && $2 == "=" && $1 != "default" { print $1 }' Cargo.toml; }
+
+# need_crate CRATE VERSION: puts a Cargo subcommand on PATH. It is built unoptimised, which is much quicker.
+need_crate() {
   local home=$cache/$1-$2
   [[ -x $home/bin/$1 ]] ||
     CARGO_PROFILE_DEV_DEBUG=false cargo install --locked --debug --root "$home" --version "$2" "$1"
   export PATH=$home/bin:$PATH
 }
 
-# copy_worktree FOLDER: replaces FOLDER with a copy of the files that git does not ignore.
-copy_worktree() {
-  rm -rf "$1"
-  mkdir -p "$1"
-  git ls-files --cached --others --exclude-standard |
-    while IFS= read -r file; do [[ ! -e $file ]] || echo "$file"; done |
-    tar -c -T - | tar -x -m -C "$1"
+# need_pypi PACKAGE VERSION: puts the programs of a PyPI package on PATH.
+need_pypi() {
+  local home=$cache/$1-$2
+  if [[ ! -e $home/installed ]]; then
+    python3 -m venv --clear "$home"
+    "$home/bin/pip" install --quiet --disable-pip-version-check "$1==$2"
+    touch "$home/installed"
+  fi
+  export PATH=$home/bin:$PATH
+}
+
+need_z3() { need_pypi z3-solver 5.5.0.0; }
+
+# need_debian PACKAGE...: installs the packages that are missing, which takes root.
+need_debian() {
+  dpkg -s "$@" >/dev/null 2>&1 && return
+  { apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "$@"; } ||
+    fail "install these Debian packages: $*"
+}
+
+# use_rust VERSION [PART...]: selects that Rust. A PART is a target, or `src` for the source of std.
+# It is rustup's toolchain if that has every part, and otherwise conda-forge's.
+use_rust() {
+  local version=$1 home part packages
+  shift
+  if home=$(RUSTUP_AUTO_INSTALL=0 rustup run "$version" rustc --print sysroot 2>/dev/null) &&
+    (cd "$home/lib/rustlib" && ls -d . "$@") >/dev/null 2>&1; then
+    export RUSTUP_TOOLCHAIN=$version
+    return
+  fi
+  home=$cache/$(IFS=+ && echo "rust-$version${*:++}$*")
+  if [[ ! -e $home/installed ]]; then
+    command -v micromamba >/dev/null || fail "install micromamba, or with rustup Rust $version and: ${*:-its std}"
+    packages=(rust "rust-std-$(rustc --print host-tuple)")
+    for part; do [[ $part == src ]] && packages+=(rust-src) || packages+=("rust-std-$part"); done
+    micromamba create --quiet --yes --no-deps --prefix "$home" --channel conda-forge "${packages[@]/%/=$version}"
+    touch "$home/installed"
+  fi
+  export PATH=$home/bin:$PATH
 }
 
 # copy_release FOLDER: replaces FOLDER with the files of the last release.
 copy_release() {
-  git cat-file -e "$release^{commit}" 2>/dev/null ||
-    fail "this clone lacks commit $release: run 'git fetch --unshallow'"
+  git cat-file -e "$release^{commit}" 2>/dev/null || fail "this clone lacks commit $release: run 'git fetch --unshallow'"
   rm -rf "$1"
   mkdir -p "$1"
   git archive "$release" | tar -x -m -C "$1"
 }
 
-# replace FILE OLD NEW: replaces each OLD in FILE, and fails if there is none. Both are plain text.
-replace() {
-  local text
-  text=$(<"$1")
-  [[ $text == *"$2"* ]] || fail "$1 no longer contains: $2"
-  text=${text//"$2"/"$3"}
-  printf '%s\n' "$text" >"$1"
-}
-
-# allow_unstable: lets Cargo and rustc take -Z flags, which the sanitizers need. It selects rustup's
-# nightly toolchain if that is installed, and otherwise unlocks the default one.
-allow_unstable() {
-  if [[ $(rustup toolchain list 2>/dev/null) =~ (^|$'\n')nightly-[a-z] ]]; then
-    export RUSTUP_TOOLCHAIN=nightly
-  else
-    export RUSTC_BOOTSTRAP=1
-  fi
-}
-
-# copy_for_tests FOLDER PATH...: as copy_worktree, but the copy keeps only the dev-dependencies that
-# the Rust files under PATH use. That saves minutes where every dependency must be built anew.
-copy_for_tests() {
-  local used
-  copy_worktree "$1"
-  used=$(grep -rhoE --include='*.rs' --exclude-dir=target '[a-z0-9_]+::' "${@:2}" | sort -u | tr '\n' ' ')
+# enter_copy NAME [PATH...]: moves to a fresh copy of the library in target/NAME, which builds there too.
+# It has no helper crates, and only the dev-dependencies that the Rust files under PATH use. That saves
+# minutes where every dependency must be built anew.
+enter_copy() {
+  local used=
+  export CARGO_TARGET_DIR=$root/target/$1
+  rm -rf "$CARGO_TARGET_DIR/crate"
+  mkdir -p "$CARGO_TARGET_DIR/crate"
+  git ls-files --cached --others --exclude-standard | tar -c --ignore-failed-read -T - | tar -x -C "$CARGO_TARGET_DIR/crate"
+  cd "$CARGO_TARGET_DIR/crate"
+  (($# == 1)) || used=$(grep -rhoE --include='*.rs' '[a-z0-9_]+::' "${@:2}" | sort -u | tr '\n' ' ')
   awk -v used=" $used" '
-    /^\[/ { dev = /dev-dependencies/ }
+    /^\[/ { dev = /dev-dependencies/; skip = /shuttle/ }
+    /^members/, /\]/ { next }
     dev && $2 == "=" { name = $1; gsub("-", "_", name); if (!index(used, " " name "::")) next }
-    { print }
-  ' Cargo.toml >"$1/Cargo.toml"
+    !skip
+  ' "$root/Cargo.toml" >Cargo.toml
+}
+
+# some_tests COMMAND...: runs a command that filters tests, and fails if that left none.
+some_tests() {
+  "$@" | awk '{ print; fflush() } /^test result: ok\. [1-9]/ { ran = 1 } END { exit !ran }' ||
+    fail "a test failed, or none ran"
 }

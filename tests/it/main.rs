@@ -5,6 +5,7 @@
 mod support;
 
 mod context;
+mod edges;
 mod examples;
 mod group;
 mod layers;

@@ -77,7 +77,7 @@ pub fn isolated(test: impl FnOnce() + Send + 'static) -> Option<Output> {
         println!("{RAN}");
         return None;
     }
-    let output = Command::new(env::current_exe().unwrap())
+    let output = command(env::current_exe().unwrap())
         .args([thread::current().name().unwrap(), "--exact", "--nocapture"])
         .env("ERRGROUP_ISOLATED", "1")
         // glibc counts what its thread caches hold as in use, which looks like slow growth.
@@ -99,5 +99,14 @@ pub fn example(name: &str) -> Command {
         "{} is not built: run `cargo build --profile test --examples`",
         path.display()
     );
-    Command::new(path)
+    command(path)
+}
+
+/// A command that runs a program built for the target, through the emulator `ERRGROUP_RUNNER` if
+/// that is set.
+pub fn command(program: PathBuf) -> Command {
+    let Some(runner) = env::var_os("ERRGROUP_RUNNER") else { return Command::new(program) };
+    let mut command = Command::new(runner);
+    command.arg(program);
+    command
 }

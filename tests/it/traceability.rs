@@ -1,6 +1,7 @@
 //! Holds SPEC.md and the checks together.
 //!
-//! A check cites clauses in doc comment lines that start with `Checks:`, directly above it.
+//! A check cites clauses in doc comment lines that start with `Checks:`, directly above it. The test
+//! also writes `target/tmp/clauses.md`, which lists the checks of each clause.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -14,6 +15,7 @@ fn clauses(spec: &str) -> Vec<(&str, bool)> {
 
 struct Check {
     place: String,
+    name: String,
     is_model: bool,
     cites: Vec<String>,
 }
@@ -33,7 +35,8 @@ fn checks(path: &str, source: &str, problems: &mut Vec<String>) -> Vec<Check> {
         } else if comment.is_none() {
             let (place, cites) = (format!("{path}:{number}"), std::mem::take(&mut cites));
             if std::mem::take(&mut is_test) || line.starts_with("fuzz_target!") {
-                found.push(Check { place, is_model: path.starts_with("loom-tests"), cites });
+                let name = line.split('(').next().unwrap().rsplit(' ').next().unwrap().to_owned();
+                found.push(Check { place, name, is_model: path.starts_with("loom-tests"), cites });
             } else if !cites.is_empty() {
                 problems.push(format!("{place} cites clauses but is not a test"));
             }
@@ -77,6 +80,20 @@ fn audit(spec: &str, sources: &[(String, String)]) -> Vec<String> {
     problems
 }
 
+/// A Markdown list of the checks under each clause.
+fn listing(spec: &str, sources: &[(String, String)]) -> String {
+    let all = sources.iter().flat_map(|(path, source)| checks(path, source, &mut Vec::new()));
+    let (all, mut page) = (Vec::from_iter(all), String::from("# Clauses and their checks\n"));
+    for (id, needs_model) in clauses(spec) {
+        page += &format!("\n## {id}{}\n\n", if needs_model { "†" } else { "" });
+        for check in all.iter().filter(|check| check.cites.iter().any(|cited| cited == id)) {
+            let kind = if check.is_model { "model" } else { "test" };
+            page += &format!("- {kind} `{}` at {}\n", check.name, check.place);
+        }
+    }
+    page
+}
+
 /// The Rust files under `folder`, but not those of a crate of its own.
 fn rust_files(folder: &Path, files: &mut Vec<PathBuf>) {
     for path in fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path()) {
@@ -103,7 +120,11 @@ fn every_clause_has_a_check_and_every_citation_a_clause() {
     let pages = layers.map(|entry| entry.path()).chain([root.join("SPEC.md")]);
     let spec: String = pages.map(|page| fs::read_to_string(page).unwrap()).collect();
     assert!(clauses(&spec).len() > 50, "the format of SPEC.md has changed");
-    let problems = audit(&spec, &Vec::from_iter(files.iter().map(read)));
+    files.sort();
+    let sources = Vec::from_iter(files.iter().map(read));
+    let page = Path::new(env!("CARGO_TARGET_TMPDIR")).join("clauses.md");
+    fs::write(page, listing(&spec, &sources)).unwrap();
+    let problems = audit(&spec, &sources);
     assert!(problems.is_empty(), "\n{}", problems.join("\n"));
 }
 

@@ -1,11 +1,12 @@
 //! Groups take turns. The pool has one worker here, so that the order of starts is exact.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Barrier};
+use std::time::Duration;
 
 use errgroup::{Group, PoolConfig, Spawner};
 
-use crate::group::fixtures::{Text, hold};
+use crate::group::fixtures::Text;
 use crate::support::{Latch, isolated};
 
 const TURN: usize = 32;
@@ -97,24 +98,35 @@ fn a_group_that_feeds_itself_does_not_keep_the_worker() {
     });
 }
 
+/// Nobody waits for the backlog. If somebody did, a pool that a slow thread has stalled would run it
+/// past the ceiling (LIVE-9), for as long as no worker is free to give the deferred group its turn.
+///
 /// Checks: LIVE-10.
 #[test]
-fn a_group_whose_task_waits_for_a_deep_backlog_still_gets_a_turn() {
+fn a_group_whose_task_waits_still_gets_a_turn_beside_a_deep_backlog() {
     isolated(|| {
-        // One worker for the parent, and one for the rest.
-        PoolConfig::new().max_threads(2).on_stuck(|_| {}).install();
-        let (other, outer) = (Group::<Text>::new(), Group::new());
-        let (held, spawned) = (hold(&other, Ok(())), Latch::default());
-        let announce = spawned.clone();
-        outer.go(move || {
-            let inner = backlog(20_000);
-            announce.open();
-            Ok(inner.wait().unwrap())
+        // One worker for the parent, one for the task that it waits for, and one for the rest.
+        PoolConfig::new().max_threads(3).on_stuck(|_| {}).install();
+        let (awaited, other, outer) = (Group::<Text>::new(), Group::<Text>::new(), Group::new());
+        let (running, queued) = (Arc::new(Barrier::new(4)), Latch::default());
+        let [child, spare] = [&awaited, &other].map(|group| {
+            let (running, held) = (running.clone(), Latch::default());
+            let gate = held.clone();
+            group.go(move || Ok((running.wait(), gate.wait()).1));
+            held
         });
-        spawned.wait();
-        outer.go(|| Err(start()));
-        let before = STARTED.load(SeqCst);
-        held.open();
-        assert!(outer.wait().unwrap_err() <= before + DEFERRED_EVERY + 3 * TURN);
+        let gates = (running.clone(), queued.clone());
+        outer.go(move || {
+            gates.0.wait();
+            gates.1.wait();
+            assert!(!awaited.wait_timeout(Duration::from_millis(5))); // This defers its group.
+            spare.open();
+            Ok(awaited.wait().unwrap())
+        });
+        running.wait();
+        let _backlog = backlog(20_000);
+        outer.go(move || Err((start(), child.open()).0));
+        queued.open();
+        assert!(outer.wait().unwrap_err() <= DEFERRED_EVERY + 3 * TURN);
     });
 }

@@ -1,4 +1,4 @@
-//! Scopes. `scripts/asan` builds each file here but `misuse.rs` with no dev-dependency.
+//! Scopes.
 
 mod borrows;
 mod deadlocks;

@@ -1,9 +1,18 @@
-//! Runs the library, with its real pool, under randomised schedules. `scripts/shuttle` drives it.
+//! Runs the library, with its real pool, under randomised schedules.
 //!
-//!     schedules COUNT [FIRST_SEED [SCENARIO]]
+//!     cargo run --release -p errgroup-shuttle -- COUNT [FIRST_SEED [SCENARIO]]
 //!
 //! A seed fixes a whole schedule: the scenario, its sizes and faults, and each choice of thread. The
-//! first failure prints its seed and ends the process with status 1.
+//! first failure prints its seed and ends the process with status 1. `ERRGROUP_SHUTTLE_LOG=1` prints
+//! each step.
+//!
+//! Loom tries every order of at most five threads. This tries random orders of dozens, on 4 to 8
+//! simulated cores. Where a scenario allows it, a schedule also has time that passes while threads
+//! could run, spurious wake-ups, refused threads and new settings. It fails on any unexpected panic,
+//! and if all threads are blocked for a simulated second in which no task starts or ends.
+//!
+//! Every access is sequentially consistent here. All threads share one real thread, so
+//! `std::thread::panicking` is true for all of them while one unwinds.
 
 mod driver;
 mod scenarios;
@@ -81,7 +90,7 @@ fn fail_on_panic(only: Option<&'static Scenario>) {
         eprintln!("FAILED {name}, seed {seed}, step {}: {info}", STEPS.get());
         eprintln!("{}", sim::describe());
 
-        eprintln!("To replay: scripts/shuttle 1 {seed} {name}");
+        eprintln!("To replay: cargo run --release -p errgroup-shuttle -- 1 {seed} {name}");
         process::exit(1);
     }));
 }
