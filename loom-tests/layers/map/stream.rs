@@ -60,24 +60,23 @@ fn a_value_is_delivered_while_the_input_is_blocked() {
     });
 }
 
-/// With a clock, the calling thread lingers for a whole batch, which never comes.
+/// The first value makes the stream old enough to linger for a whole batch, which never comes.
 ///
 /// Checks: STREAM-3.
 #[test]
 fn a_value_is_delivered_when_the_wait_for_a_batch_runs_out() {
-    exhaustive(|| {
+    bounded(3, || {
         model::with_clock(|| {
-            let (sender, receiver) = mpsc::channel();
-            let items = (0..2).filter(move |&n| {
-                n == 0 || {
-                    model::time_out();
-                    receiver.recv().unwrap()
-                }
+            let (delivered, receiver) = mpsc::channel();
+            let items = (0..3).filter(move |&n| {
+                (n == 2).then(model::time_out);
+                n == 0 || receiver.recv().unwrap()
             });
-            let late = Context::background().with_timeout(Duration::from_micros(501));
-            let sink = |_| {
+            let late = Context::background().with_timeout(Duration::from_micros(1501));
+            let sink = |n| {
+                (n == 0).then(|| model::advance(Duration::from_millis(1)));
                 assert!(!late.is_done(), "the calling thread slept for more than 0.5 ms");
-                Ok(Continue(sender.send(false).unwrap()))
+                Ok(Continue(delivered.send(n == 0).unwrap()))
             };
             let result = stream(&Context::background(), 1, items, |_, n| Ok::<_, String>(n), sink);
             assert_eq!(result, Ok(()));

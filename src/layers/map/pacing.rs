@@ -2,13 +2,12 @@
 //!
 //! Waking a thread costs as much as a short item. So while entries come quickly, the receiver
 //! *lingers*: it sleeps until a whole batch is ready, or `LINGER` has passed. If batches keep
-//! filling sooner than that, and the user has set no window, the window is doubled.
+//! filling sooner than that, and the user has set no window, the window is doubled. A stream that is
+//! younger than `LINGER` does not linger, so its first values are not held back for a batch.
 //!
 //! This bears on speed alone. Whatever it answers, the window keeps its invariants.
 
-use std::time::Duration;
-
-use crate::seam::sync;
+use std::time::{Duration, Instant};
 
 /// The longest that a ready entry waits for others to join its batch.
 const LINGER: Duration = Duration::from_micros(500);
@@ -24,6 +23,7 @@ const WIDEN_AFTER: u8 = 3;
 const WIDEST: usize = 32_768;
 
 pub(super) struct Pacing {
+    began: Instant,
     window: usize,
     may_widen: bool,
     until_linger: u8,
@@ -31,9 +31,19 @@ pub(super) struct Pacing {
     filled: u8,
 }
 
+/// Whether the receiver lingered for a batch.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Lingered {
+    No,
+    /// It slept, and the batch filled meanwhile.
+    UntilFull,
+    /// The batch was ready already, or did not fill.
+    Otherwise,
+}
+
 impl Pacing {
-    pub(super) fn new(window: usize, may_widen: bool) -> Self {
-        Self { window, may_widen, until_linger: 0, filled: 0 }
+    pub(super) fn new(window: usize, may_widen: bool, now: Instant) -> Self {
+        Self { began: now, window, may_widen, until_linger: 0, filled: 0 }
     }
 
     /// A quarter of the window, so that workers can fill the rest while the sink has a batch.
@@ -41,19 +51,19 @@ impl Pacing {
         self.window.div_ceil(4)
     }
 
-    /// How long to wait for a whole batch, before settling for any entry.
-    pub(super) fn linger(&self) -> Option<Duration> {
-        (self.until_linger == 0 && sync::clock_runs()).then_some(LINGER)
+    /// Until when to wait for a whole batch, before settling for any entry.
+    pub(super) fn linger(&self, now: Instant) -> Option<Instant> {
+        (self.until_linger == 0 && now - self.began >= LINGER).then(|| now + LINGER)
     }
 
     /// Takes note of a batch of `size` entries. Returns how many slots to add to the window.
-    pub(super) fn update(&mut self, size: usize, filled_while_lingering: bool) -> usize {
+    pub(super) fn update(&mut self, size: usize, lingered: Lingered) -> usize {
         self.until_linger = match self.until_linger {
-            0 if size < WORTHWHILE => RETRY_AFTER,
+            0 if lingered != Lingered::No && size < WORTHWHILE => RETRY_AFTER,
             batches => batches.saturating_sub(1),
         };
         self.filled = match size == self.batch_size() {
-            true => self.filled + u8::from(filled_while_lingering),
+            true => self.filled + u8::from(lingered == Lingered::UntilFull),
             false => 0,
         };
         if self.filled < WIDEN_AFTER {
@@ -69,11 +79,13 @@ impl Pacing {
 #[cfg(all(test, not(loom)))]
 mod tests {
     use super::*;
+    use crate::seam::sync;
 
     /// The window after 100 full batches.
     fn widened(window: usize, may_widen: bool, quickly: bool) -> usize {
-        let mut pacing = Pacing::new(window, may_widen);
-        window + (0..100).map(|_| pacing.update(pacing.batch_size(), quickly)).sum::<usize>()
+        let mut pacing = Pacing::new(window, may_widen, sync::now());
+        let lingered = if quickly { Lingered::UntilFull } else { Lingered::Otherwise };
+        window + (0..100).map(|_| pacing.update(pacing.batch_size(), lingered)).sum::<usize>()
     }
 
     /// Checks: STREAM-2.
@@ -87,10 +99,12 @@ mod tests {
 
     #[test]
     fn lingering_that_does_not_pay_is_seldom_tried() {
-        let mut pacing = Pacing::new(256, true);
+        let began = sync::now();
+        let mut pacing = Pacing::new(256, true, began);
+        assert_eq!(pacing.linger(began + LINGER / 2), None);
         let lingers = (0..650).filter(|_| {
-            pacing.update(1, false);
-            pacing.linger().is_some()
+            pacing.update(1, Lingered::Otherwise);
+            pacing.linger(began + LINGER).is_some()
         });
         assert_eq!(lingers.count(), 10);
     }

@@ -21,7 +21,8 @@ use crate::Executor;
 use crate::layers::policy::{Builder, rules};
 use crate::layers::scope::Scope;
 use crate::seam::{
-    Canceller, Context, ContextError, Failure, Origin, Outcome, serving, sync::Mutex,
+    Canceller, Context, ContextError, Failure, Origin, Outcome, serving,
+    sync::{self, Mutex},
 };
 
 /// Applies `f` to each item, at most `limit` at once, and hands each value to `sink` in the items'
@@ -192,8 +193,8 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         sink: impl FnMut(T) -> Result<ControlFlow<()>, E>,
     ) -> Result<(), E> {
         let size = self.map.window(self.options.limit);
-        let (window, pacing) =
-            (Window::new(size, self.map.unordered), Pacing::new(size, self.map.window.is_none()));
+        let window = Window::new(size, self.map.unordered);
+        let pacing = Pacing::new(size, self.map.window.is_none(), sync::now());
         let (limit, origin) = (self.take_item_limit(), Origin::here(None));
         let (intake, stop_intake) = parent.with_cancel();
         let (unordered, sink_stopped) = (self.map.unordered, Mutex::new(false));

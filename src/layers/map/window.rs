@@ -24,7 +24,7 @@ use std::{future, mem};
 
 use crossbeam_utils::CachePadded;
 
-use super::pacing::Pacing;
+use super::pacing::{Lingered, Pacing};
 use super::reorder::Reorder;
 use crate::seam::{
     Context, ContextError, block,
@@ -157,17 +157,21 @@ impl<T> Receiver<'_, T> {
     /// Waits for the next batch. Returns false if every entry has been received.
     pub(super) fn receive(&mut self, ctx: &Context) -> Result<bool, ContextError> {
         let mut polls = 0;
-        if let Some(linger) = self.pacing.linger() {
-            block::until(Some(sync::now() + linger), |cx| {
+        if let Some(end) = self.pacing.linger(sync::now()) {
+            block::until(Some(end), |cx| {
                 polls += 1;
                 self.poll_batch(cx.waker(), self.pacing.batch_size())
             });
         }
-        let filled_while_lingering = polls > 1 && self.batch.len() == self.pacing.batch_size();
+        let lingered = match polls {
+            0 => Lingered::No,
+            2.. if self.batch.len() == self.pacing.batch_size() => Lingered::UntilFull,
+            _ => Lingered::Otherwise,
+        };
         if self.batch.is_empty() {
             ctx.block_on(future::poll_fn(|cx| self.poll_batch(cx.waker(), 1)))?;
         }
-        self.held = self.batch.len() + self.pacing.update(self.batch.len(), filled_while_lingering);
+        self.held = self.batch.len() + self.pacing.update(self.batch.len(), lingered);
         Ok(!self.batch.is_empty())
     }
 
