@@ -75,6 +75,8 @@ pub use layers::leak;
 pub use layers::model;
 #[cfg(feature = "policy")]
 pub use layers::policy::*;
+#[cfg(feature = "service")]
+pub use layers::program::Program;
 #[cfg(feature = "signal")]
 pub use layers::signal::*;
 #[cfg(feature = "solo")]
@@ -82,12 +84,24 @@ pub use layers::solo::Solo;
 #[cfg(feature = "throttle")]
 pub use layers::throttle::{AcquireError, Permit, Throttle};
 #[cfg(feature = "scope")]
-pub use layers::{gather::Gatherer, map::*, scope::*};
+pub use layers::{abandon::Abandonable, gather::Gatherer, map::*, scope::*};
+#[cfg(feature = "policy")]
+pub use layers::{guard::AfterGuard, ticker::Ticker};
 #[cfg(feature = "service")]
 pub use layers::{service, supervise};
 pub use runtime::{Executor, PoolConfig, Stuck};
 #[cfg(errgroup_stats)]
 pub use sync::stats::pool_lock_count;
+
+// A page of the manual that the API's docs link to. No build of the library has this module, and its
+// programs are run when every feature is on.
+#[cfg(any(
+    all(doc, not(doctest)),
+    all(doctest, feature = "scope", feature = "service", feature = "solo"),
+))]
+#[cfg(any(not(doctest), all(feature = "signal", feature = "throttle", feature = "tokio")))]
+#[doc = include_str!("../docs/recipes.md")]
+pub mod recipes {}
 
 /// The Rust blocks of the manual, as doctests.
 #[cfg(doctest)]
@@ -107,10 +121,6 @@ mod manual {
     #[cfg(feature = "tokio")]
     #[doc = include_str!("../docs/async.md")]
     struct Async;
-
-    #[cfg(feature = "scope")]
-    #[doc = include_str!("../docs/recipes.md")]
-    struct Recipes;
 
     #[cfg(feature = "service")]
     #[doc = include_str!("../docs/errors.md")]

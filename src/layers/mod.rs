@@ -1,13 +1,19 @@
 //! Everything that is built on the core. Each layer has a feature, and reaches the core through
 //! `src/seam.rs`.
 
+#[cfg(feature = "scope")]
+pub(crate) mod abandon;
 #[cfg(feature = "tokio")]
 pub(crate) mod asynchronous;
 pub(crate) mod chain;
 pub(crate) mod coop;
 #[cfg(feature = "scope")]
 pub(crate) mod gather;
+#[cfg(feature = "policy")]
+pub(crate) mod guard;
 pub(crate) mod inherited;
+#[cfg(feature = "scope")]
+pub(crate) mod intake;
 #[cfg(feature = "leak")]
 pub mod leak;
 #[cfg(feature = "scope")]
@@ -16,6 +22,8 @@ pub(crate) mod map;
 pub mod model;
 #[cfg(feature = "policy")]
 pub(crate) mod policy;
+#[cfg(feature = "service")]
+pub(crate) mod program;
 #[cfg(feature = "scope")]
 pub(crate) mod scope;
 #[cfg(feature = "service")]
@@ -28,5 +36,7 @@ pub(crate) mod solo;
 pub mod supervise;
 #[cfg(feature = "throttle")]
 pub(crate) mod throttle;
+#[cfg(feature = "policy")]
+pub(crate) mod ticker;
 #[cfg(feature = "tracing")]
 mod tracing;

@@ -4,7 +4,7 @@
 //! A spawn (`spawner`) takes a slot from the group's shared state (`tracker`), and wraps the future
 //! in a task (`task`) that it hands to tokio (`runtime`). The task passes its result to a `sink`.
 //!
-//! Handles and maps share code with their blocking forms, so they also need the feature `scope`.
+//! Handles, scopes and maps share code with their blocking forms, so they also need the feature `scope`.
 
 mod checked;
 mod clock;
@@ -17,6 +17,8 @@ mod handle;
 mod map;
 pub(crate) mod nested;
 pub(crate) mod runtime;
+#[cfg(feature = "scope")]
+mod scope;
 mod shutdown;
 mod sink;
 mod spawner;
@@ -30,5 +32,7 @@ pub use self::group::AsyncGroup;
 pub use self::handle::AsyncTaskHandle;
 #[cfg(feature = "scope")]
 pub use self::map::{first_ok_async, for_each_async, map_async, stream_async};
+#[cfg(feature = "scope")]
+pub use self::scope::{AsyncScope, scope_async};
 pub use self::shutdown::{ShutdownError, UnfinishedTask};
 pub use self::spawner::AsyncSpawner;

@@ -1,0 +1,44 @@
+//! Running a blocking closure on behalf of an async task.
+
+use std::convert::Infallible;
+use std::panic;
+use std::sync::Arc;
+
+use crate::Executor;
+use crate::layers::asynchronous::nested;
+use crate::seam::{Admission, Group, Options, Origin, Outcome, sync::Mutex, unwind};
+
+/// Runs `call` as the one task of a blocking group, and gives its value or resumes its panic.
+///
+/// A thread cannot be aborted. So if this future is dropped, the task that drops it waits for `call`.
+pub(super) async fn run<T: Send + 'static>(
+    executor: Option<Executor>,
+    origin: Origin,
+    call: impl FnOnce() -> T + Send + 'static,
+) -> T {
+    let options = Options { executor, scoped: true, movable: true, ..Options::default() };
+    let group = Group::<Infallible>::from_parts(options, Outcome::new(None));
+    let (shared, ended) = (group.shared.clone(), Arc::new(Mutex::new(None)));
+    let slot = ended.clone();
+    let task = move || {
+        let result = unwind::catch(call);
+        *slot.lock() = Some(result);
+        Ok(())
+    };
+    shared.go(Admission::Try, origin, task).expect("the group is open and has no limit");
+    group.detach();
+
+    let _adopt = OnDrop(|| _ = nested::adopt(shared.semaphore()));
+    shared.semaphore().idle(false).await;
+    let Ok(()) = shared.outcome.take(); // It panics if the executor has lost the task.
+    let result = ended.lock().take().expect("the task has run");
+    result.unwrap_or_else(|payload| panic::resume_unwind(payload))
+}
+
+struct OnDrop<F: FnMut()>(F);
+
+impl<F: FnMut()> Drop for OnDrop<F> {
+    fn drop(&mut self) {
+        self.0();
+    }
+}

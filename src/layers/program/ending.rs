@@ -1,0 +1,94 @@
+//! What the end of a part, or of the start, means for a program.
+
+use std::fmt::Display;
+use std::{io, mem};
+
+use crate::layers::policy::Panicked;
+use crate::layers::service::CloseError;
+use crate::seam::{Canceller, Context, sync::Mutex};
+
+/// The only error that a part gives to its service. Its own errors are kept here, by value.
+pub(super) type Overran = &'static str;
+
+pub(super) struct Ending<E> {
+    /// The stack's context.
+    stopping: Context,
+    /// Cancels the stack's parent.
+    stop: Canceller,
+    work: Context,
+    root: Mutex<Root<E>>,
+}
+
+/// The first error that was no cancellation.
+enum Root<E> {
+    None,
+    Some(E),
+    /// The program has returned. An abandoned part may still end.
+    Taken,
+}
+
+impl<E: Display + 'static> Ending<E> {
+    pub(super) fn new(stopping: &Context, stop: Canceller, work: &Context) -> Self {
+        Self { stopping: stopping.clone(), stop, work: work.clone(), root: Mutex::new(Root::None) }
+    }
+
+    /// Stops the program for a part that has returned `result` under the context `own`.
+    pub(super) fn part_returned(
+        &self,
+        name: &str,
+        own: &Context,
+        result: Result<(), E>,
+    ) -> Result<(), Overran> {
+        let overran = self.work.is_done();
+        match result {
+            Err(error) if !own.is_cancellation(&error) => self.fail(error),
+            _ => {}
+        }
+        self.stop.cancel_with(format!("'{name}' has returned"));
+        if overran { Err("it was still running when the grace period ended") } else { Ok(()) }
+    }
+
+    /// Records `error` and then stops the program, unless the error only reports that stop.
+    pub(super) fn fail(&self, error: E) {
+        if self.stopping.is_cancellation(&error) || self.work.is_cancellation(&error) {
+            return;
+        }
+        let message = error.to_string();
+        let mut root = self.root.lock();
+        if let Root::None = *root {
+            *root = Root::Some(error);
+        }
+        drop(root);
+        self.stop.cancel_with(message);
+    }
+
+    /// The program's result, given the report of its close. A panic outranks any error.
+    pub(super) fn result(&self, closed: Result<(), CloseError>) -> Result<(), E>
+    where
+        E: From<CloseError>,
+    {
+        let root = mem::replace(&mut *self.root.lock(), Root::Taken);
+        match (root, closed) {
+            (_, Err(report)) if has_a_panic(&report) => Err(report.into()),
+            (Root::Some(error), _) => Err(error),
+            (_, closed) => Ok(closed?),
+        }
+    }
+}
+
+fn has_a_panic(report: &CloseError) -> bool {
+    report.failures().any(|cause| cause.inspect(|_: &Panicked| ()).is_some())
+}
+
+/// The result is of kind `Other`, and holds the report.
+impl From<CloseError> for io::Error {
+    fn from(report: CloseError) -> Self {
+        Self::other(report)
+    }
+}
+
+impl From<CloseError> for String {
+    fn from(report: CloseError) -> Self {
+        report.to_string()
+    }
+}
