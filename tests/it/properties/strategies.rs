@@ -4,7 +4,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 
-use super::reference::group::{Close, Ending, Op, Spawn};
+use super::reference::group::{Close, Ending, Op, Spawn, Via, Watch};
 use super::reference::tree::{self, Cancel, Child};
 
 /// The arguments of `reference::group::run`: whether the group has a context, and the operations.
@@ -18,23 +18,31 @@ fn limit() -> impl Strategy<Value = Option<usize>> {
     prop_oneof![6 => (0..4_usize).prop_map(Some), 1 => select(vec![None, Some(usize::MAX)])]
 }
 
+fn spawn(kinds: &[Spawn]) -> impl Strategy<Value = Op> + use<> {
+    let via = select(vec![Via::Group, Via::Spawner]);
+    (via, select(kinds.to_vec())).prop_map(|(via, spawn)| Op::Spawn(via, spawn))
+}
+
 fn error_op() -> impl Strategy<Value = Op> {
     prop_oneof![
-        10 => Just(Op::Spawn(Spawn::Go)),
+        10 => spawn(&[Spawn::Go]),
         8 => (any::<u8>(), ending()).prop_map(|(index, ending)| Op::End(index, ending)),
         1 => select(vec![Op::Cancel, Op::CancelParent]),
+        1 => Just(Op::SeeStarted),
         1 => ending().prop_map(Op::WaitCloned),
     ]
 }
 
 fn limit_op() -> impl Strategy<Value = Op> {
-    let spawns = vec![Spawn::Go, Spawn::TryGo, Spawn::UntilDone, Spawn::UntilStopped];
     prop_oneof![
-        10 => select(spawns).prop_map(Op::Spawn),
+        9 => spawn(&Spawn::ALL),
+        // More of those that fill the line, whatever has been cancelled.
+        3 => spawn(&[Spawn::Go, Spawn::Queued]),
         6 => (any::<u8>(), ending()).prop_map(|(index, ending)| Op::End(index, ending)),
         2 => limit().prop_map(Op::SetLimit),
         2 => limit().prop_map(Op::TrySetLimit),
         1 => Just(Op::Stop),
+        1 => Just(Op::SeeStarted),
     ]
 }
 
@@ -52,6 +60,18 @@ pub fn errors() -> impl Strategy<Value = Sequence> {
 pub fn limits() -> impl Strategy<Value = Sequence> {
     let ops = (limit(), vec(limit_op(), 0..32));
     (any::<bool>(), ops.prop_map(|(limit, ops)| [vec![Op::SetLimit(limit)], ops].concat()))
+}
+
+/// Threads block under a limit of 0, and then the limit rises: each task that fits must start.
+pub fn raised() -> impl Strategy<Value = Sequence> {
+    let any_kind = spawn(&[Spawn::Go, Spawn::Until(Watch::Own), Spawn::Checked(Watch::Stop)]);
+    let blocked = prop_oneof![vec(spawn(&[Spawn::Go]), 1..=12), vec(any_kind, 1..=12)];
+    let ops =
+        (blocked, proptest::option::weighted(0.9, 1..=12_usize)).prop_map(|(blocked, limit)| {
+            [vec![Op::SetLimit(Some(0))], blocked, vec![Op::SetLimit(limit), Op::SeeStarted]]
+                .concat()
+        });
+    (any::<bool>(), ops)
 }
 
 /// Every operation, on a few groups in turn that each start with a limit and end in any way.

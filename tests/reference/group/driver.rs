@@ -6,24 +6,34 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use errgroup::{Canceller, Context, ContextError, Reason};
+use errgroup::{Canceller, Context, Reason};
 
 use super::super::{eventually, panics, pick};
-use super::model::{Id, Model, Verdict, Why};
+use super::model::{self, Effect, Error, Id, Model, Verdict, Why};
 use super::task::{self, Remote};
-use super::{Call, Close, Ending, Failed, Op, Spawn, Subject};
+use super::{Call, Close, Ending, Failed, Op, Spawn, Subject, Via, Watch};
 
 /// A spawn is skipped while this many tasks are active or in line, as each holds a thread.
 const MOST_THREADS: usize = 12;
 
-/// Runs `ops` on groups of type `G`, and panics where one departs from the model.
-pub fn run<G: Subject>(with_context: bool, ops: &[Op]) {
-    let mut run = Run::<G>::new(with_context);
+/// How the panic of `go_queued` under a limit of 0 ends.
+const NEVER_STARTS: &str = "queued task";
+
+/// Runs `ops` on groups from `new`, and panics where one departs from the model.
+///
+/// `new` makes a group with no limit, and with a context if it is given a parent.
+pub fn run<G: Subject>(
+    new: impl Fn(Option<&Context>) -> (G, Option<Context>),
+    with_context: bool,
+    ops: &[Op],
+) {
+    let fresh = || Run::new(&new, with_context);
+    let mut run = fresh();
     for &op in ops {
         match op {
             Op::Close(Close::Drop, _) if !G::DROP_JOINS => {}
             Op::Close(Close::Detach, _) if G::DETACH.is_none() => {}
-            Op::Close(how, last) => mem::replace(&mut run, Run::new(with_context)).close(how, last),
+            Op::Close(how, last) => mem::replace(&mut run, fresh()).close(how, last),
             op => run.step(op),
         }
     }
@@ -46,16 +56,16 @@ struct Run<G: Subject> {
 enum Answer {
     Given(Result<(), Reason>),
     /// From a thread that blocked in this spawn.
-    Awaited(Spawn, JoinHandle<Result<(), Reason>>),
+    Awaited(Via, Spawn, JoinHandle<Result<(), Reason>>),
 }
 
 /// A wait on a thread of its own: its result, or the text of its panic.
 type Waiter = JoinHandle<Result<Result<(), Failed>, String>>;
 
 impl<G: Subject> Run<G> {
-    fn new(with_context: bool) -> Self {
+    fn new(new: impl Fn(Option<&Context>) -> (G, Option<Context>), with_context: bool) -> Self {
         let (root, parent) = Context::background().with_cancel();
-        let (group, ctx) = G::new(with_context.then_some(&root));
+        let (group, ctx) = new(with_context.then_some(&root));
         Self {
             tasks: Vec::new(),
             group: Some(Arc::new(group)),
@@ -83,7 +93,8 @@ impl<G: Subject> Run<G> {
                 let seen = self.group().try_set_limit(limit);
                 assert_eq!(seen.map_err(|error| (error.active(), error.to_string())), expected);
             }
-            Op::Spawn(spawn) => self.spawn(spawn),
+            Op::Spawn(via, spawn) => self.spawn(via, spawn),
+            Op::SeeStarted => self.model.active.iter().for_each(|&id| self.see_started(id)),
             Op::End(index, ending) => {
                 if let Some(id) = pick(self.model.active.iter().copied(), index) {
                     self.end(id, ending);
@@ -99,13 +110,20 @@ impl<G: Subject> Run<G> {
             }
             Op::Stop => {
                 self.model.stop();
-                mem::replace(&mut self.stop, Context::background().with_cancel()).1.cancel();
+                let fresh = Context::background().with_cancel();
+                mem::replace(&mut self.stop, fresh).1.cancel_with("stop");
             }
             Op::WaitCloned(last) => {
                 if let Some(wait_cloned) = G::WAIT_CLONED {
                     let group = self.group().clone();
                     let waiter = self.wait_while_tasks_end(move || wait_cloned(&group), last);
-                    assert_eq!(verdict(waiter), self.model.wait(), "wait_cloned");
+                    let had_error = self.model.error.is_some();
+                    let (seen, expected) = (verdict(waiter), self.model.wait());
+                    // A `go_checked` that this wait's own cancel refuses races with its return.
+                    let raced = !had_error && matches!(expected, Verdict::Error(_));
+                    if !(raced && seen == Verdict::Ok) {
+                        assert_eq!(seen, expected, "wait_cloned");
+                    }
                 }
             }
             Op::WaitTimeout => {
@@ -120,43 +138,67 @@ impl<G: Subject> Run<G> {
         self.compare();
     }
 
-    fn spawn(&mut self, spawn: Spawn) {
+    fn call(&self, spawn: Spawn) -> Call {
+        let ctx = |watch| match watch {
+            Watch::Own => self.ctx.clone(),
+            Watch::Stop => self.stop.0.clone(),
+            Watch::Expired => Context::background().with_timeout(Duration::ZERO),
+        };
+        match spawn {
+            Spawn::Go => Call::Go,
+            Spawn::TryGo => Call::TryGo,
+            Spawn::Queued => Call::GoQueued,
+            Spawn::Until(watch) => Call::GoUntil(ctx(watch)),
+            Spawn::Checked(watch) => Call::GoChecked(ctx(watch)),
+        }
+    }
+
+    fn spawn(&mut self, via: Via, spawn: Spawn) {
         if self.model.active.len() + self.model.line.len() >= MOST_THREADS {
             return;
         }
         let id = self.tasks.len();
         let (task, remote) = task::gated(id);
         self.tasks.push(remote);
-        let call = match spawn {
-            Spawn::Go => Call::Go,
-            Spawn::TryGo => Call::TryGo,
-            Spawn::UntilDone => Call::GoUntil(self.ctx.clone()),
-            Spawn::UntilStopped => Call::GoUntil(self.stop.0.clone()),
+        let (call, spawner) = (self.call(spawn), self.group().spawner());
+        let group = (via == Via::Group).then(|| self.group().clone());
+        let make_call = move || match group {
+            Some(group) => group.spawn(call, task),
+            None => G::spawn_through(&spawner, call, task),
         };
-        let (group, spawner) = (self.group().clone(), self.group().spawner());
-        let answer = if self.model.spawn(id, spawn) {
-            let thread = thread::spawn(move || G::spawn_through(&spawner, call, task));
-            let length = self.model.line.len();
-            eventually("the spawn waits for a slot", || {
-                assert!(!thread.is_finished(), "spawn {id} did not block");
-                waiting(&*group) == length
-            });
-            Answer::Awaited(spawn, thread)
-        } else if id & 1 == 0 {
-            Answer::Given(group.spawn(call, task))
-        } else {
-            Answer::Given(G::spawn_through(&spawner, call, task))
-        };
-        self.calls.insert(id, answer);
+        match self.model.spawn(id, spawn) {
+            Effect::Returns => drop(self.calls.insert(id, Answer::Given(make_call()))),
+            Effect::Blocks => {
+                let thread = thread::spawn(make_call);
+                eventually("the spawn waits for a slot", || {
+                    assert!(!thread.is_finished(), "spawn {id} did not block");
+                    waiting(&**self.group()) == self.model.line.len()
+                });
+                self.calls.insert(id, Answer::Awaited(via, spawn, thread));
+            }
+            Effect::Panics => {
+                let seen = panics::catch(Some(NEVER_STARTS.into()), make_call);
+                assert!(seen.as_ref().is_err_and(|text| text.ends_with(NEVER_STARTS)), "{seen:?}");
+                assert!(!self.tasks[id].started(), "task {id} ran under a limit of 0");
+            }
+        }
+    }
+
+    fn see_started(&self, id: Id) {
+        eventually("an admitted task starts", || self.tasks[id].started());
     }
 
     fn end(&mut self, id: Id, ending: Ending) {
+        self.see_started(id);
         self.model.end(id, ending);
         self.tasks[id].end(ending);
         self.take_answers();
         eventually("the task is dropped", || !self.tasks[id].task_exists());
         if let Some(group) = &self.group {
-            eventually("the task ends", || group.active() <= self.model.active.len());
+            eventually("the task ends, and its slot passes on", || {
+                group.active() <= self.model.active.len()
+                    && waiting(&**group) <= self.model.line.len()
+            });
         }
     }
 
@@ -165,11 +207,11 @@ impl<G: Subject> Run<G> {
         for (id, expected) in mem::take(&mut self.model.answers) {
             let seen = match self.calls.remove(&id).expect("answered once") {
                 Answer::Given(answer) => answer,
-                Answer::Awaited(spawn, thread) => {
+                Answer::Awaited(_, spawn, thread) => {
                     eventually("a blocked spawn returns", || thread.is_finished());
                     match (spawn, thread.join().unwrap(), expected) {
                         // A close also cancels, and either reason is then true.
-                        (Spawn::UntilDone, Err(Reason::Done(_)), Err(Reason::Closed)) => {
+                        (Spawn::Until(Watch::Own), Err(Reason::Done(_)), Err(Reason::Closed)) => {
                             assert!(self.ctx.is_done());
                             expected
                         }
@@ -179,40 +221,45 @@ impl<G: Subject> Run<G> {
             };
             assert_eq!(seen, expected, "the answer to spawn {id}");
             let task = &self.tasks[id];
-            match seen {
-                Ok(()) => eventually("an admitted task starts", || task.started()),
-                Err(_) => assert!(!task.started() && !task.task_exists(), "refused task {id}"),
-            }
+            assert!(seen.is_ok() || !(task.started() || task.task_exists()), "refused task {id}");
         }
     }
 
-    /// Compares everything, at a moment when nothing moves.
+    /// Compares everything, at a moment when nothing moves but tasks on their way to a thread.
     fn compare(&self) {
         let Model { active, line, error, .. } = &self.model;
         assert_eq!(self.group().active(), active.len(), "active");
         assert_eq!(waiting(&**self.group()), line.len(), "the length of the line");
         for (id, task) in self.tasks.iter().enumerate() {
+            assert_eq!(task.error_exists(), *error == Some(Error::Task(id)), "error {id} exists");
+        }
+        self.compare_tasks();
+        self.compare_context(true);
+    }
+
+    fn compare_tasks(&self) {
+        let Model { active, line, .. } = &self.model;
+        for (id, task) in self.tasks.iter().enumerate() {
             let in_line = line.iter().any(|&(other, _)| other == id);
             assert!(!(in_line && task.started()), "task {id} started before its turn");
             assert_eq!(task.task_exists(), in_line || active.contains(&id), "task {id} exists");
-            assert_eq!(task.error_exists(), *error == Some(id), "error {id} exists");
         }
-        self.compare_context(true);
     }
 
     fn compare_context(&self, error_is_lent: bool) {
         let why = self.model.cause;
-        assert_eq!(self.ctx.check().err(), why.map(|_| ContextError::Canceled), "{why:?}");
+        assert_eq!(self.ctx.check().err(), why.map(Why::error), "{why:?}");
         let cause = self.ctx.cause();
         let Some((why, cause)) = why.zip(cause.as_ref()) else {
             return assert!(why.is_none() && cause.is_none(), "{why:?} but {cause:?}");
         };
-        let (message, lent) = (cause.to_string(), cause.inspect(|error: &Failed| error.id));
+        let (message, lent) = (cause.to_string(), cause.inspect(|failed: &Failed| failed.error));
         let agrees = match why {
-            Why::Plain => message == "context canceled" && lent.is_none(),
+            Why::Plain | Why::Deadline => message == why.error().to_string() && lent.is_none(),
             Why::Parent => message == "parent" && lent.is_none(),
+            Why::Stop => message == "stop" && lent.is_none(),
             Why::Error(id) => {
-                message == format!("error {id}") && lent == error_is_lent.then_some(id)
+                message == format!("error {id}") && lent == error_is_lent.then_some(Error::Task(id))
             }
             Why::Panic(id) => message.ends_with(&described(id)) && lent.is_none(),
         };
@@ -239,7 +286,16 @@ impl<G: Subject> Run<G> {
         waiter
     }
 
+    /// Lets in the spawns that are blocked on the group itself, which cannot be consumed till then.
+    fn end_borrows(&mut self) {
+        while self.calls.values().any(|answer| matches!(answer, Answer::Awaited(Via::Group, ..))) {
+            let idle = self.model.active.is_empty();
+            self.step(if idle { Op::SetLimit(Some(1)) } else { Op::End(0, Ending::Succeed) });
+        }
+    }
+
     fn close(mut self, how: Close, last: Ending) {
+        self.end_borrows();
         let group = self.group.take().and_then(Arc::into_inner).expect("no wait is running");
         let spawner = group.spawner();
         let mut seen = Verdict::Ok;
@@ -267,20 +323,20 @@ impl<G: Subject> Run<G> {
             }
         }
         self.take_answers();
-        self.compare_context(!matches!(seen, Verdict::Error(_)));
-        for (id, task) in self.tasks.iter().enumerate() {
-            assert_eq!(task.task_exists(), self.model.active.contains(&id), "task {id} exists");
+        for spawn in [Spawn::Go, Spawn::TryGo, Spawn::Queued]
+            .into_iter()
+            .chain([Spawn::Until(Watch::Stop), Spawn::Checked(Watch::Stop)])
+        {
+            let late = G::spawn_through(&spawner, self.call(spawn), task::gated(Id::MAX).0);
+            assert_eq!(late, Err(model::closed(spawn)), "{spawn:?} after {how:?}");
         }
-        for call in [Call::Go, Call::TryGo, Call::GoUntil(Context::background())] {
-            let late = G::spawn_through(&spawner, call, task::gated(Id::MAX).0);
-            assert_eq!(late, Err(Reason::Closed), "a spawn after {how:?}");
+        // A detached group's tasks run on, queued ones too, and what they do changes nothing.
+        loop {
+            self.compare_tasks();
+            self.compare_context(!matches!(seen, Verdict::Error(_)));
+            let Some(&id) = self.model.active.first() else { break };
+            self.end(id, last);
         }
-        // What a detached group's tasks do changes nothing.
-        for id in self.model.active.clone() {
-            self.tasks[id].end(last);
-            eventually("a detached task runs on", || !self.tasks[id].task_exists());
-        }
-        self.compare_context(!matches!(seen, Verdict::Error(_)));
     }
 }
 
@@ -288,7 +344,7 @@ fn verdict(waiter: Waiter) -> Verdict {
     eventually("the wait returns", || waiter.is_finished());
     match waiter.join().unwrap() {
         Ok(Ok(())) => Verdict::Ok,
-        Ok(Err(error)) => Verdict::Error(error.id),
+        Ok(Err(failed)) => Verdict::Error(failed.error),
         Err(text) => match text.rsplit(' ').next().and_then(|id| id.parse().ok()) {
             Some(id) if text == task::boom(id) => Verdict::Resumed(id),
             Some(id) if text.ends_with(&described(id)) => Verdict::Described(id),

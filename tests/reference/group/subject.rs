@@ -7,22 +7,32 @@ use errgroup::{Context, Group, Reason, Spawner, TasksActive};
 
 use super::{Failed, Task};
 
-/// Which of the three spawns to call.
+/// Which spawn to call.
 pub enum Call {
     Go,
     TryGo,
+    GoQueued,
     GoUntil(Context),
+    GoChecked(Context),
+}
+
+/// The answer of a group's `go_checked`, in the form that the other spawns give.
+pub fn checked(started: bool, ctx: &Context) -> Result<(), Reason> {
+    if started { Ok(()) } else { Err(Reason::Done(ctx.check().expect_err("only it can refuse"))) }
+}
+
+/// A group on the process's executor, with a context if it is given a parent.
+pub fn plain(parent: Option<&Context>) -> (Group<Failed>, Option<Context>) {
+    let (group, ctx) = parent.map(Group::with_context).unzip();
+    (group.unwrap_or_default(), ctx)
 }
 
 /// A group, seen through calls that block. The driver makes them from several threads.
 ///
 /// Its `Debug` output must show the length of its line as `waiting: N`.
 pub trait Subject: Debug + Send + Sync + Sized + 'static {
-    /// What a spawn that blocks goes through, as the group may be consumed meanwhile.
     type Spawner: Send + 'static;
 
-    /// A group with no limit, and with a context if it is given a parent.
-    fn new(parent: Option<&Context>) -> (Self, Option<Context>);
     fn spawn(&self, call: Call, task: Task) -> Result<(), Reason>;
     fn spawner(&self) -> Self::Spawner;
     fn spawn_through(spawner: &Self::Spawner, call: Call, task: Task) -> Result<(), Reason>;
@@ -45,13 +55,6 @@ type WaitCloned<G> = fn(&G) -> Result<(), Failed>;
 impl Subject for Group<Failed> {
     type Spawner = Spawner<Failed>;
 
-    fn new(parent: Option<&Context>) -> (Self, Option<Context>) {
-        match parent.map(Group::with_context) {
-            Some((group, ctx)) => (group, Some(ctx)),
-            None => (Group::new(), None),
-        }
-    }
-
     fn spawn(&self, call: Call, task: Task) -> Result<(), Reason> {
         let task = move || task.run();
         let answer = match call {
@@ -60,7 +63,12 @@ impl Subject for Group<Failed> {
                 Ok(())
             }
             Call::TryGo => self.try_go(task),
+            Call::GoQueued => {
+                self.go_queued(task);
+                Ok(())
+            }
             Call::GoUntil(ctx) => self.go_until(&ctx, task),
+            Call::GoChecked(ctx) => return checked(self.go_checked(&ctx, task), &ctx),
         };
         answer.map_err(|refused| refused.reason())
     }
@@ -74,7 +82,9 @@ impl Subject for Group<Failed> {
         let answer = match call {
             Call::Go => spawner.go(task),
             Call::TryGo => spawner.try_go(task),
+            Call::GoQueued => spawner.go_queued(task),
             Call::GoUntil(ctx) => spawner.go_until(&ctx, task),
+            Call::GoChecked(ctx) => return spawner.go_checked(&ctx, task).map_err(Reason::Done),
         };
         answer.map_err(|refused| refused.reason())
     }

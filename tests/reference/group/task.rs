@@ -5,8 +5,10 @@ use std::sync::{Arc, Condvar, Mutex};
 use std::task::{Context, Poll, Waker};
 use std::{error, fmt, panic};
 
+use errgroup::ContextError;
+
 use super::Ending;
-use super::model::Id;
+use super::model::{Error, Id};
 
 /// A task that ends when the driver says so. Call [`run`](Self::run), or await it.
 pub struct Task(Arc<Wire>);
@@ -29,10 +31,10 @@ struct State {
     waker: Option<Waker>,
 }
 
-/// A gated task's error.
+/// The error type of the groups under test.
 #[derive(Clone, Debug)]
 pub struct Failed {
-    pub(super) id: Id,
+    pub(super) error: Error,
     _counted: Arc<()>,
 }
 
@@ -59,7 +61,9 @@ impl Task {
     fn end(&self, ending: Ending) -> Result<(), Failed> {
         match ending {
             Ending::Succeed => Ok(()),
-            Ending::Fail => Err(Failed { id: self.0.id, _counted: self.0.errors.clone() }),
+            Ending::Fail => {
+                Err(Failed { error: Error::Task(self.0.id), _counted: self.0.errors.clone() })
+            }
             // This passes the hook by, so no panic on a pool thread need be excused.
             Ending::Panic => panic::resume_unwind(Box::new(boom(self.0.id))),
         }
@@ -110,9 +114,18 @@ impl Drop for Remote {
     }
 }
 
+impl From<ContextError> for Failed {
+    fn from(error: ContextError) -> Self {
+        Self { error: Error::Refusal(error), _counted: Arc::default() }
+    }
+}
+
 impl fmt::Display for Failed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "error {}", self.id)
+        match self.error {
+            Error::Task(id) => write!(f, "error {id}"),
+            Error::Refusal(error) => write!(f, "refused: {error}"),
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use errgroup::{AsyncGroup, AsyncSpawner, Context, Reason, TasksActive};
 use tokio::runtime::Handle;
 
 use super::RUNTIMES;
-use crate::properties::reference::group::{self, Call, Failed, Subject, Task};
+use crate::properties::reference::group::{self, Call, Failed, Subject, Task, checked};
 use crate::properties::{check, strategies};
 
 /// A group on `RUNTIMES[R]`, which a thread of its own drives.
@@ -17,6 +17,11 @@ use crate::properties::{check, strategies};
 struct On<const R: usize>(AsyncGroup<Failed>);
 
 impl<const R: usize> On<R> {
+    fn new(parent: Option<&Context>) -> (Self, Option<Context>) {
+        let (group, ctx) = parent.map(AsyncGroup::with_context).unzip();
+        (Self(group.unwrap_or_default()), ctx)
+    }
+
     fn block_on<F: Future>(future: F) -> F::Output {
         static HANDLES: [OnceLock<Handle>; 2] = [const { OnceLock::new() }; 2];
         let start = || {
@@ -32,23 +37,17 @@ impl<const R: usize> On<R> {
 impl<const R: usize> Subject for On<R> {
     type Spawner = AsyncSpawner<Failed>;
 
-    fn new(parent: Option<&Context>) -> (Self, Option<Context>) {
-        let (group, ctx) = parent.map(AsyncGroup::with_context).unzip();
-        (Self(group.unwrap_or_default()), ctx)
-    }
-
     fn spawn(&self, call: Call, task: Task) -> Result<(), Reason> {
-        let answer = Self::block_on(async {
-            match call {
-                Call::Go => {
-                    self.0.go(task).await;
-                    Ok(())
-                }
+        Self::block_on(async {
+            let answer = match call {
+                Call::Go => Ok(self.0.go(task).await),
                 Call::TryGo => self.0.try_go(task),
+                Call::GoQueued => Ok(self.0.go_queued(task)),
                 Call::GoUntil(ctx) => self.0.go_until(&ctx, task).await,
-            }
-        });
-        answer.map_err(|refused| refused.reason())
+                Call::GoChecked(ctx) => return checked(self.0.go_checked(&ctx, task).await, &ctx),
+            };
+            answer.map_err(|refused| refused.reason())
+        })
     }
 
     fn spawner(&self) -> Self::Spawner {
@@ -56,14 +55,18 @@ impl<const R: usize> Subject for On<R> {
     }
 
     fn spawn_through(spawner: &Self::Spawner, call: Call, task: Task) -> Result<(), Reason> {
-        let answer = Self::block_on(async {
-            match call {
+        Self::block_on(async {
+            let answer = match call {
                 Call::Go => spawner.go(task).await,
                 Call::TryGo => spawner.try_go(task),
+                Call::GoQueued => spawner.go_queued(task),
                 Call::GoUntil(ctx) => spawner.go_until(&ctx, task).await,
-            }
-        });
-        answer.map_err(|refused| refused.reason())
+                Call::GoChecked(ctx) => {
+                    return spawner.go_checked(&ctx, task).await.map_err(Reason::Done);
+                }
+            };
+            answer.map_err(|refused| refused.reason())
+        })
     }
 
     fn set_limit(&self, limit: Option<usize>) {
@@ -93,8 +96,8 @@ impl<const R: usize> Subject for On<R> {
 }
 
 fn run_on_both((with_context, ops): strategies::Sequence) {
-    group::run::<On<0>>(with_context, &ops);
-    group::run::<On<1>>(with_context, &ops);
+    group::run(On::<0>::new, with_context, &ops);
+    group::run(On::<1>::new, with_context, &ops);
 }
 
 /// Checks: ASYNC-1, ASYNC-7.
@@ -103,10 +106,16 @@ fn errors_follow_the_model() {
     check(200, strategies::errors, run_on_both);
 }
 
-/// Checks: ASYNC-1.
+/// Checks: ASYNC-1, ASYNC-18, ASYNC-26.
 #[test]
 fn limits_follow_the_model() {
     check(200, strategies::limits, run_on_both);
+}
+
+/// Checks: ASYNC-1.
+#[test]
+fn raising_a_limit_of_zero_follows_the_model() {
+    check(40, strategies::raised, run_on_both);
 }
 
 /// Checks: ASYNC-1, ASYNC-4.
