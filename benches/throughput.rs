@@ -16,7 +16,7 @@ mod contenders {
     mod runtime;
     #[cfg(feature = "scope")]
     mod scope;
-    mod threads;
+    mod thread_per_task;
     mod tokio;
 
     pub const ALL: &[&[crate::workloads::Contender]] = &[
@@ -26,7 +26,7 @@ mod contenders {
         #[cfg(feature = "tokio")]
         async_group::CONTENDERS,
         rayon::CONTENDERS,
-        threads::CONTENDERS,
+        thread_per_task::CONTENDERS,
         tokio::CONTENDERS,
     ];
 }
@@ -39,8 +39,8 @@ fn main() {
 
     /// The other workloads are about CPU time, memory or a cold start, which criterion does not
     /// measure. `scripts/compare` runs those as well.
-    const WORKLOADS: &str = "spawn capture limit8 limit1 fanout4 groups4 spawners4 cpu cpu_limit \
-        cpu_map map8 sleep1000 cancel100 ctx_child ctx_timeout tree bystander";
+    const WORKLOADS: &str = "spawn capture limit8 limit1 fanout4 cpu cpu_map cpu_limit_5k \
+        cpu_limit_20k cpu_limit_200k map8 sleep1000 cancel100 ctx_child ctx_timeout tree bystander";
 
     let mut criterion = Criterion::default()
         .sample_size(10)
@@ -55,7 +55,7 @@ fn main() {
             let Some((_, run)) = cases.iter().find(|case| case.0 == workload) else { continue };
             let items = match (contender, workload) {
                 // These are over 20 times slower than the pool.
-                ("threads", "spawn" | "limit8" | "limit1" | "fanout4")
+                ("thread-per-task", "spawn" | "limit8" | "limit1" | "fanout4")
                 | ("tokio-blocking", "spawn" | "limit8") => workloads::size(workload) / 50,
                 _ => workloads::size(workload),
             };

@@ -1,30 +1,34 @@
 //! This crate's `Group` and `Context`, on the default pool.
 
 use std::hint::black_box;
-use std::time::Duration;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
 
 use errgroup::{Context, Group};
 
 use crate::workloads::*;
 
 pub const CONTENDERS: &[Contender] =
-    &[("errgroup", GROUP), ("errgroup-queued", &[("cpu_limit", cpu_limit_queued)])];
+    &[("errgroup", GROUP), ("errgroup-queued", &[("cpu_limit_5k", cpu_limit_queued)])];
 
 const GROUP: &[Case] = &[
+    ("files", files),
     ("io_limit", |n| batch(n, Some(8), sleep_1ms)),
-    ("request", |n| record_latency(n, || fan_out(8, sleep_1ms))),
+    ("request", |n| (0..n).for_each(|_| fan_out(8, sleep_1ms))),
     ("trickle", trickle),
     ("bystander", bystander),
+    ("rescue", |n| record_latency(n, rescue)),
+    ("idle", idle),
     ("cold1000", |n| batch(n, None, sleep_10ms)),
     ("spawn", |n| batch(n, None, empty)),
     ("capture", |n| batch(n, None, capturing())),
     ("limit8", |n| batch(n, Some(8), empty)),
     ("limit1", |n| batch(n, Some(1), empty)),
     ("fanout4", |n| (0..n).for_each(|_| fan_out(4, empty))),
-    ("groups4", |n| on_four_threads(|| batch(n / 4, None, empty))),
-    ("spawners4", spawners4),
     ("cpu", |n| batch(n, None, busy)),
-    ("cpu_limit", |n| batch(n, Some(*CORES), busy)),
+    ("cpu_limit_5k", |n| batch(n, Some(*CORES), busy)),
+    ("cpu_limit_20k", |n| batch(n, Some(*CORES), || work(20_000))),
+    ("cpu_limit_200k", |n| batch(n, Some(*CORES), || work(200_000))),
     ("sleep1000", |n| batch(n, None, sleep_10ms)),
     ("cancel100", cancel),
     ("ctx_child", ctx_child),
@@ -44,6 +48,13 @@ fn fan_out(tasks: usize, task: impl Fn() -> Outcome + Copy + Send + 'static) {
     group.wait().unwrap();
 }
 
+fn files(count: usize) {
+    let group = Group::new();
+    group.set_limit(8);
+    (0..count).for_each(|index| group.go(move || system::read_file(index)));
+    group.wait().unwrap();
+}
+
 fn trickle(groups: usize) {
     for _ in 0..groups {
         fan_out(4, busy);
@@ -54,8 +65,35 @@ fn trickle(groups: usize) {
 fn bystander(backlog: usize) {
     let group = Group::new();
     (0..backlog).for_each(|_| group.go(|| work(25_000)));
-    record_latency(1, || batch(8, None, empty));
+    record_latency(1, || {
+        let start = Instant::now();
+        batch(8, None, empty);
+        start.elapsed()
+    });
     group.wait().unwrap();
+}
+
+/// The delay of a task that is queued behind one blocked task for each core. The spawner then
+/// blocks in a channel, where the pool cannot see it, so the pool must notice the stall by itself.
+fn rescue() -> Duration {
+    let (group, (start, started)) = (Group::<()>::new(), mpsc::channel());
+    let release = Vec::from_iter((0..*CORES).map(|_| {
+        let (release, released) = mpsc::channel::<()>();
+        group.go(move || released.recv().or(Ok(())));
+        release
+    }));
+    let queued = Instant::now();
+    group.go(move || start.send(queued.elapsed()).map_err(drop));
+    let delay = started.recv().unwrap();
+    drop(release);
+    group.wait().unwrap();
+    delay
+}
+
+/// Leaves the pool with nothing to do. Its threads should not wake meanwhile.
+fn idle(milliseconds: usize) {
+    batch(8, None, sleep_10ms);
+    std::thread::sleep(Duration::from_millis(milliseconds as u64));
 }
 
 fn cpu_limit_queued(tasks: usize) {
@@ -89,10 +127,4 @@ fn ctx_timeout(children: usize) {
     for _ in 0..children {
         drop(black_box(parent.with_timeout(Duration::from_secs(3600))));
     }
-}
-
-fn spawners4(tasks: usize) {
-    let group = Group::new();
-    on_four_threads(|| (0..tasks / 4).for_each(|_| group.go(empty)));
-    group.wait().unwrap();
 }

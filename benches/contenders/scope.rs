@@ -10,11 +10,13 @@ use crate::workloads::*;
 pub const CONTENDERS: &[Contender] = &[
     ("errgroup-scope", SCOPE),
     ("errgroup-helping", HELPING),
+    ("errgroup-for_each", &[("files", files)]),
     ("errgroup-map", MAP),
     ("errgroup-stream", STREAM),
 ];
 
 const SCOPE: &[Case] = &[
+    ("rpc", rpc),
     ("tree", |leaves| tree(&Context::background(), leaves.ilog2(), Executor::Pool).unwrap()),
     ("fanout4", scoped_fanout4),
 ];
@@ -30,6 +32,22 @@ const STREAM: &[Case] = &[
     ("stream", |n| stream(0..n, busy_item, 0..n)),
     ("stream_lines", |n| stream(lines(n), parse_and_double, doubled(n))),
 ];
+
+fn files(count: usize) {
+    let read = |_: &Context, index| system::read_file(index).map_err(io::Error::other);
+    errgroup::for_each(&Context::background(), 8, 0..count, read).unwrap();
+}
+
+fn rpc(scopes: usize) {
+    let sockets = system::connect();
+    for _ in 0..scopes {
+        errgroup::scope(&Context::background(), |s| {
+            sockets.iter().for_each(|socket| s.go(move |_| system::round_trip(socket)));
+            Ok(())
+        })
+        .unwrap();
+    }
+}
 
 fn tree(ctx: &Context, depth: u32, executor: Executor) -> Outcome {
     if depth == 0 {

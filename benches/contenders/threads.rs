@@ -1,71 +1,55 @@
-//! A minimal group on `std::thread::scope`, with a thread for each task.
+//! The floor: eight plain threads that stay for the whole program, with no group at all.
 
-use std::sync::{Condvar, Mutex};
-use std::thread::{self, Scope};
+use std::sync::Barrier;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread;
 
 use crate::workloads::*;
 
 pub const CONTENDERS: &[Contender] = &[("threads", CASES)];
 
 const CASES: &[Case] = &[
-    ("cold1000", |n| batch(n, usize::MAX, sleep_10ms)),
-    ("spawn", |n| batch(n, usize::MAX, empty)),
-    ("limit8", |n| batch(n, 8, empty)),
-    ("limit1", |n| batch(n, 1, empty)),
-    ("fanout4", |n| (0..n).for_each(|_| batch(4, usize::MAX, empty))),
-    ("cpu", |n| batch(n, usize::MAX, busy)),
-    ("cpu_limit", |n| batch(n, *CORES, busy)),
-    ("sleep1000", |n| batch(n, usize::MAX, sleep_10ms)),
-    ("cancel100", cancel),
+    ("files", |n| share(n, system::read_file)),
+    ("rpc", rpc),
+    ("io_limit", |n| share(n, |_| sleep_1ms())),
+    ("request", |n| in_rounds(n, |_| sleep_1ms())),
 ];
 
-#[derive(Default)]
-struct Group {
-    active: Mutex<usize>,
-    slot_freed: Condvar,
-    error: Mutex<Option<&'static str>>,
-    failed: Condvar,
-}
+const THREADS: usize = 8;
 
-impl Group {
-    fn go<'s>(
-        &'s self,
-        s: &'s Scope<'s, '_>,
-        limit: usize,
-        task: impl FnOnce() -> Outcome + Send + 's,
-    ) {
-        *self.slot_freed.wait_while(self.active.lock().unwrap(), |n| *n >= limit).unwrap() += 1;
-        s.spawn(move || {
-            if let Err(error) = task() {
-                self.error.lock().unwrap().get_or_insert(error);
-                self.failed.notify_all();
-            }
-            *self.active.lock().unwrap() -= 1;
-            self.slot_freed.notify_one();
-        });
-    }
-
-    fn wait_for_failure(&self) -> Outcome {
-        drop(self.failed.wait_while(self.error.lock().unwrap(), |error| error.is_none()).unwrap());
-        Ok(())
-    }
-
-    fn outcome(self) -> Outcome {
-        self.error.into_inner().unwrap().map_or(Ok(()), Err)
-    }
-}
-
-fn batch(tasks: usize, limit: usize, task: fn() -> Outcome) {
-    let group = Group::default();
-    thread::scope(|s| (0..tasks).for_each(|_| group.go(s, limit, task)));
-    group.outcome().unwrap();
-}
-
-fn cancel(waiters: usize) {
-    let group = Group::default();
+/// The threads take the items from a shared counter.
+fn share(items: usize, task: impl Fn(usize) -> Outcome + Sync) {
+    let next = AtomicUsize::new(0);
+    let take = || Some(next.fetch_add(1, Relaxed)).filter(|&item| item < items);
     thread::scope(|s| {
-        (0..waiters).for_each(|_| group.go(s, usize::MAX, || group.wait_for_failure()));
-        group.go(s, usize::MAX, || FAILURE);
+        for _ in 0..THREADS {
+            s.spawn(|| std::iter::from_fn(take).try_for_each(&task).unwrap());
+        }
     });
-    assert_eq!(group.outcome(), FAILURE);
+}
+
+/// Each thread runs one task a round, and meets the others and the caller before and after it.
+fn in_rounds(rounds: usize, task: impl Fn(usize) -> Outcome + Sync) {
+    let barrier = Barrier::new(THREADS + 1);
+    let take_part = |part: &dyn Fn() -> Outcome| {
+        let mut outcome = Ok(());
+        for _ in 0..rounds {
+            barrier.wait();
+            outcome = outcome.and(part());
+            barrier.wait();
+        }
+        outcome.unwrap();
+    };
+    thread::scope(|s| {
+        for index in 0..THREADS {
+            let task = &task;
+            s.spawn(move || take_part(&|| task(index)));
+        }
+        take_part(&empty);
+    });
+}
+
+fn rpc(rounds: usize) {
+    let sockets = system::connect();
+    in_rounds(rounds, |index| system::round_trip(&sockets[index]));
 }

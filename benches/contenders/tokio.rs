@@ -29,7 +29,7 @@ const BLOCKING: &[Case] = &[
     ("limit1", |n| batch(n, Some(1), blocking(empty))),
     ("fanout4", |n| fanout4(n, blocking(empty))),
     ("cpu", |n| batch(n, None, blocking(busy))),
-    ("cpu_limit", |n| batch(n, Some(*CORES), blocking(busy))),
+    ("cpu_limit_5k", |n| batch(n, Some(*CORES), blocking(busy))),
     ("sleep1000", |n| batch(n, None, blocking(sleep_10ms))),
 ];
 

@@ -1,19 +1,18 @@
 // The benchmark workloads on Go's errgroup and context.
 //
-// It speaks the protocol of benches/probe/src/main.rs: for each line "WORKLOAD SCALE" on standard
-// input it runs that workload once, and prints its measurements as one line of JSON.
+// It takes the arguments and the input of benches/probe/src/main.rs, and prints the same lines.
 package main
 
 import (
-	"bufio"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"math/bits"
+	"net"
 	"os"
 	"runtime"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -43,20 +42,11 @@ func busy() error      { work(5000); return nil }
 func sleep1ms() error  { time.Sleep(time.Millisecond); return nil }
 func sleep10ms() error { time.Sleep(10 * time.Millisecond); return nil }
 
-// Set by the workloads that time a part of themselves.
+// Set by the workload that times a part of itself.
 var latency time.Duration
 
-// Runs part the given number of times, and records its median duration.
-func recordLatency(times int, part func()) {
-	durations := make([]time.Duration, times)
-	for i := range durations {
-		start := time.Now()
-		part()
-		durations[i] = time.Since(start)
-	}
-	slices.Sort(durations)
-	latency = durations[times/2]
-}
+// The lines of standard input: the paths for files, or the echo server's port for rpc.
+var input []string
 
 func must(err error) {
 	if err != nil {
@@ -79,6 +69,46 @@ func fanOut(tasks int, task func() error) {
 		group.Go(task)
 	}
 	must(group.Wait())
+}
+
+func files(count int) {
+	var group errgroup.Group
+	group.SetLimit(8)
+	for i := 0; i < count; i++ {
+		group.Go(func() error {
+			_, err := os.ReadFile(input[i%len(input)])
+			return err
+		})
+	}
+	must(group.Wait())
+}
+
+func rpc(groups int) {
+	var sockets [8]net.Conn
+	var buffers [8][64]byte // Here, because a buffer that is passed to a socket escapes to the heap.
+	for i := range sockets {
+		socket, err := net.Dial("tcp", "127.0.0.1:"+input[0])
+		must(err)
+		defer socket.Close()
+		sockets[i] = socket
+	}
+	for range groups {
+		group, _ := errgroup.WithContext(context.Background())
+		for i, socket := range sockets {
+			group.Go(func() error {
+				if _, err := socket.Write(buffers[i][:]); err != nil {
+					return err
+				}
+				_, err := io.ReadFull(socket, buffers[i][:])
+				return err
+			})
+		}
+		must(group.Wait())
+	}
+}
+
+func cpuLimit(rounds int) func(int) {
+	return func(tasks int) { batch(tasks, runtime.NumCPU(), func() error { work(rounds); return nil }) }
 }
 
 func trickle(groups int) {
@@ -104,7 +134,9 @@ func bystander(backlog int) {
 	for i := 0; i < backlog; i++ {
 		group.Go(func() error { work(25_000); return nil })
 	}
-	recordLatency(1, func() { batch(8, -1, empty) })
+	start := time.Now()
+	batch(8, -1, empty)
+	latency = time.Since(start)
 	must(group.Wait())
 }
 
@@ -118,9 +150,9 @@ func capture(tasks int) {
 	must(group.Wait())
 }
 
-func fanout4(groups int) {
+func fanOuts(groups, tasks int, task func() error) {
 	for i := 0; i < groups; i++ {
-		fanOut(4, empty)
+		fanOut(tasks, task)
 	}
 }
 
@@ -131,16 +163,6 @@ func onFourThreads(body func()) {
 		go func() { defer all.Done(); body() }()
 	}
 	all.Wait()
-}
-
-func spawners4(tasks int) {
-	var group errgroup.Group
-	onFourThreads(func() {
-		for i := 0; i < tasks/4; i++ {
-			group.Go(empty)
-		}
-	})
-	must(group.Wait())
 }
 
 func cancel100(waiters int) {
@@ -179,25 +201,27 @@ var workloads = map[string]struct {
 	size int
 	run  func(items int)
 }{
-	"io_limit":    {4_000, func(n int) { batch(n, 8, sleep1ms) }},
-	"request":     {500, func(n int) { recordLatency(n, func() { fanOut(8, sleep1ms) }) }},
-	"trickle":     {500, trickle},
-	"tree":        {1 << 14, func(n int) { must(tree(context.Background(), bits.Len(uint(n))-1)) }},
-	"bystander":   {40_000, bystander},
-	"cold1000":    {1_000, func(n int) { batch(n, -1, sleep10ms) }},
-	"spawn":       {100_000, func(n int) { batch(n, -1, empty) }},
-	"capture":     {100_000, capture},
-	"limit8":      {100_000, func(n int) { batch(n, 8, empty) }},
-	"limit1":      {20_000, func(n int) { batch(n, 1, empty) }},
-	"fanout4":     {20_000, fanout4},
-	"groups4":     {100_000, func(n int) { onFourThreads(func() { batch(n/4, -1, empty) }) }},
-	"spawners4":   {100_000, spawners4},
-	"cpu":         {10_000, func(n int) { batch(n, -1, busy) }},
-	"cpu_limit":   {10_000, func(n int) { batch(n, runtime.NumCPU(), busy) }},
-	"sleep1000":   {1_000, func(n int) { batch(n, -1, sleep10ms) }},
-	"cancel100":   {100, cancel100},
-	"ctx_child":   {100_000, ctxChild},
-	"ctx_timeout": {100_000, ctxTimeout},
+	"files":          {50_000, files},
+	"rpc":            {5_000, rpc},
+	"io_limit":       {4_000, func(n int) { batch(n, 8, sleep1ms) }},
+	"request":        {500, func(n int) { fanOuts(n, 8, sleep1ms) }},
+	"trickle":        {500, trickle},
+	"tree":           {1 << 14, func(n int) { must(tree(context.Background(), bits.Len(uint(n))-1)) }},
+	"bystander":      {40_000, bystander},
+	"cold1000":       {1_000, func(n int) { batch(n, -1, sleep10ms) }},
+	"spawn":          {100_000, func(n int) { batch(n, -1, empty) }},
+	"capture":        {100_000, capture},
+	"limit8":         {100_000, func(n int) { batch(n, 8, empty) }},
+	"limit1":         {20_000, func(n int) { batch(n, 1, empty) }},
+	"fanout4":        {20_000, func(n int) { fanOuts(n, 4, empty) }},
+	"cpu":            {10_000, func(n int) { batch(n, -1, busy) }},
+	"cpu_limit_5k":   {10_000, cpuLimit(5_000)},
+	"cpu_limit_20k":  {2_500, cpuLimit(20_000)},
+	"cpu_limit_200k": {250, cpuLimit(200_000)},
+	"sleep1000":      {1_000, func(n int) { batch(n, -1, sleep10ms) }},
+	"cancel100":      {100, cancel100},
+	"ctx_child":      {100_000, ctxChild},
+	"ctx_timeout":    {100_000, ctxTimeout},
 }
 
 // The process's CPU time and context switches so far.
@@ -217,29 +241,43 @@ func status(field string) (value float64) {
 	return value
 }
 
+func measure(items int, run func()) {
+	cpuBefore, switchesBefore := usage()
+	start := time.Now()
+	run()
+	wall := time.Since(start)
+	cpu, switches := usage()
+	sample := map[string]float64{
+		"items":    float64(items),
+		"wall":     wall.Seconds() * 1e3,
+		"cpu":      (cpu - cpuBefore).Seconds() * 1e3,
+		"switches": float64(switches - switchesBefore),
+		"threads":  status("Threads"), // Go keeps the threads that it starts, so this is the peak.
+		"memory":   status("VmHWM") * 1024 / 1e6,
+	}
+	if latency != 0 {
+		sample["latency"] = latency.Seconds() * 1e3
+	}
+	must(json.NewEncoder(os.Stdout).Encode(sample))
+}
+
 func main() {
-	for lines := bufio.NewScanner(os.Stdin); lines.Scan(); {
-		var name string
-		var scale int
-		_, err := fmt.Sscan(lines.Text(), &name, &scale)
-		must(err)
-		workload := workloads[name]
-		cpuBefore, switchesBefore := usage()
-		start := time.Now()
-		workload.run(workload.size * scale)
-		wall := time.Since(start)
-		cpu, switches := usage()
-		sample := map[string]float64{
-			"items":    float64(workload.size * scale),
-			"wall":     wall.Seconds() * 1e3,
-			"cpu":      (cpu - cpuBefore).Seconds() * 1e3,
-			"switches": float64(switches - switchesBefore),
-			"threads":  status("Threads"), // Go keeps the threads that it starts, so this is the peak.
-			"memory":   status("VmHWM") * 1024 / 1e6,
-		}
-		if latency != 0 {
-			sample["latency"], latency = latency.Seconds()*1e3, 0
-		}
-		must(json.NewEncoder(os.Stdout).Encode(sample))
+	var contender, name, variant string
+	var scale, seconds float64
+	_, err := fmt.Sscan(strings.Join(os.Args[1:], " "), &contender, &name, &variant, &scale, &seconds)
+	must(err)
+	text, err := io.ReadAll(os.Stdin)
+	must(err)
+	input = strings.Split(string(text), "\n")
+
+	workload := workloads[name]
+	items := max(1, int(float64(workload.size)*scale))
+	run := func() { workload.run(items) }
+	if variant == "four-threads" {
+		run = func() { onFourThreads(func() { workload.run(items / 4) }) }
+	}
+	measure(items, run)
+	for start := time.Now(); time.Since(start).Seconds() < seconds; {
+		measure(items, run)
 	}
 }

@@ -3,11 +3,13 @@
 //! docs/performance.md describes the workloads. `benches/go/main.go` repeats them in Go.
 #![allow(dead_code, reason = "each build has only some of the contenders")]
 
+pub mod system;
+
 use std::cell::Cell;
 use std::hint::black_box;
 use std::sync::LazyLock;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// A workload's name, and a function that runs it once on the given number of items.
 pub type Case = (&'static str, fn(usize));
@@ -18,18 +20,23 @@ pub type Contender = (&'static str, &'static [Case]);
 /// The number of items in a workload. An item is a task unless a comment says otherwise.
 pub fn size(workload: &str) -> usize {
     match workload {
-        "spawn" | "capture" | "limit8" | "groups4" | "spawners4" | "stream" => 100_000,
-        "cpu" | "cpu_limit" | "cpu_map" | "map8" | "waiting" => 10_000,
+        "spawn" | "capture" | "limit8" | "stream" => 100_000,
+        "files" => 50_000,
         "limit1" => 20_000,
+        "cpu" | "cpu_map" | "cpu_limit_5k" | "map8" | "waiting" => 10_000,
+        "cpu_limit_20k" => 2_500,
+        "cpu_limit_200k" => 250,
         "io_limit" => 4_000,
         "cold1000" | "sleep1000" => 1_000,
         "cancel100" => 100,
-        "bystander" => 40_000,                  // Tasks of the first group.
-        "fanout4" => 20_000,                    // Groups.
-        "request" | "trickle" => 500,           // Groups.
-        "tree" => 1 << 14,                      // Leaves.
-        "stream_lines" => 5_000_000,            // Lines.
-        "ctx_child" | "ctx_timeout" => 100_000, // Contexts.
+        "bystander" => 40_000,                   // Tasks of the first group.
+        "fanout4" => 20_000,                     // Groups.
+        "rpc" => 5_000,                          // Groups.
+        "request" | "trickle" | "rescue" => 500, // Groups.
+        "idle" => 500,                           // Milliseconds.
+        "tree" => 1 << 14,                       // Leaves.
+        "stream_lines" => 5_000_000,             // Lines.
+        "ctx_child" | "ctx_timeout" => 100_000,  // Contexts.
         _ => panic!("no workload is named {workload}"),
     }
 }
@@ -39,13 +46,9 @@ thread_local! {
     pub static LATENCY: Cell<Option<Duration>> = const { Cell::new(None) };
 }
 
-/// Runs `part` the given number of times, and records its median duration in [`LATENCY`].
-pub fn record_latency(times: usize, part: impl Fn()) {
-    let mut durations = Vec::from_iter((0..times).map(|_| {
-        let start = Instant::now();
-        part();
-        start.elapsed()
-    }));
+/// Runs `part` the given number of times, and records the median of its results in [`LATENCY`].
+pub fn record_latency(times: usize, part: impl Fn() -> Duration) {
+    let mut durations = Vec::from_iter((0..times).map(|_| part()));
     durations.sort();
     LATENCY.set(Some(durations[times / 2]));
 }
@@ -95,10 +98,6 @@ pub fn sleep_1ms() -> Outcome {
 pub fn sleep_10ms() -> Outcome {
     thread::sleep(Duration::from_millis(10));
     Ok(())
-}
-
-pub fn on_four_threads(body: impl Fn() + Sync) {
-    thread::scope(|s| (0..4).for_each(|_| drop(s.spawn(&body))));
 }
 
 /// Checks that a map returned each of the items `0..items`, in order.

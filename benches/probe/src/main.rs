@@ -1,14 +1,15 @@
-//! Runs workloads on request, so that `scripts/compare` can alternate between contenders.
+//! Measures one contender at one workload, for `scripts/compare`. It works on Linux only.
 //!
-//! The argument names the contender. For each line "WORKLOAD SCALE" on standard input, the program
-//! runs that workload once, at SCALE times its size, and prints its measurements as one line of
-//! JSON. Times are in milliseconds. `threads` and `memory` (resident, in MB) are the peaks since the
-//! process started. It works on Linux only.
+//! `probe CONTENDER WORKLOAD VARIANT SCALE SECONDS` runs the workload once at SCALE times its size,
+//! and then again and again for SECONDS. It prints the measurements of each run as a line of JSON.
+//! Times are in milliseconds. `threads` and `memory` (resident, in MB) are the peaks since the
+//! process started. The variant `four-threads` splits the work over four threads, and `heap` counts
+//! allocations; any other changes nothing here. Standard input is the workload's input.
+//!
+//! `probe echo` is the server that `rpc` talks to.
 
-#[cfg(feature = "heap")]
+mod echo;
 mod heap;
-#[cfg(feature = "ours")]
-mod pool;
 mod process;
 #[path = "../../workloads/mod.rs"]
 mod workloads;
@@ -26,6 +27,8 @@ mod contenders {
     #[cfg(feature = "ours")]
     mod scope;
     #[cfg(feature = "peers")]
+    mod thread_per_task;
+    #[cfg(feature = "peers")]
     mod threads;
     #[cfg(feature = "peers")]
     mod tokio;
@@ -40,67 +43,67 @@ mod contenders {
         #[cfg(feature = "peers")]
         rayon::CONTENDERS,
         #[cfg(feature = "peers")]
+        thread_per_task::CONTENDERS,
+        #[cfg(feature = "peers")]
         threads::CONTENDERS,
         #[cfg(feature = "peers")]
         tokio::CONTENDERS,
     ];
 }
 
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
-
-/// The name and the value of each measurement of one run.
-type Sample = Vec<(&'static str, f64)>;
+use std::{env, thread};
 
 fn millis(time: Duration) -> f64 {
     time.as_secs_f64() * 1e3
 }
 
-fn measure(contender: &str, workload: &str, scale: usize) -> Sample {
-    let mut contenders = contenders::ALL.iter().copied().flatten();
-    let (_, cases) = contenders.find(|known| known.0 == contender).expect("a known contender");
-    let (_, run) = cases.iter().find(|case| case.0 == workload).expect("a known workload");
-    let items = workloads::size(workload) * scale;
-
-    #[cfg(feature = "heap")]
+fn measure(items: usize, run: impl Fn()) {
     let heap = heap::Measurement::start();
-    #[cfg(errgroup_stats)]
-    let locks = errgroup::pool_lock_count();
     let (before, start) = (process::usage(), Instant::now());
-    run(items);
+    run();
     let (wall, after) = (start.elapsed(), process::usage());
 
-    let mut sample = Sample::new();
-    #[cfg(feature = "heap")]
-    sample.extend(heap.finish(items));
-    #[cfg(errgroup_stats)]
-    sample.push(("locks", (errgroup::pool_lock_count() - locks) as f64 / items as f64));
+    let mut sample = heap.map_or_else(Vec::new, |heap| heap.finish(items).to_vec());
     sample.extend(workloads::LATENCY.take().map(|latency| ("latency", millis(latency))));
     sample.extend([
         ("items", items as f64),
         ("wall", millis(wall)),
         ("cpu", millis(after.cpu - before.cpu)),
-        (
-            "switches",
-            (after.sleeps + after.preemptions - before.sleeps - before.preemptions) as f64,
-        ),
+        ("switches", (after.switches - before.switches) as f64),
         ("threads", process::peak_threads() as f64),
         ("memory", process::status("VmHWM") * 1024.0 / 1e6),
     ]);
-    sample
+    let fields = Vec::from_iter(sample.iter().map(|(name, value)| format!("{name:?}: {value}")));
+    println!("{{{}}}", fields.join(", "));
 }
 
 fn main() {
-    let contender = std::env::args().nth(1).expect("a contender");
-    for line in std::io::stdin().lines().map(Result::unwrap) {
-        let sample = match line.split_once(' ').expect("WORKLOAD SCALE") {
-            #[cfg(feature = "ours")]
-            ("idle", _) => pool::idle(),
-            #[cfg(feature = "ours")]
-            ("rescue", _) => pool::rescue(),
-            (workload, scale) => measure(&contender, workload, scale.parse().unwrap()),
-        };
-        let fields =
-            Vec::from_iter(sample.iter().map(|(name, value)| format!("{name:?}: {value}")));
-        println!("{{{}}}", fields.join(", "));
+    let arguments = Vec::from_iter(env::args().skip(1));
+    if arguments == ["echo"] {
+        return echo::serve();
+    }
+    let [contender, workload, variant, scale, seconds] = &arguments[..] else {
+        panic!("expected CONTENDER WORKLOAD VARIANT SCALE SECONDS");
+    };
+    let (scale, seconds): (f64, f64) = (scale.parse().unwrap(), seconds.parse().unwrap());
+    let mut contenders = contenders::ALL.iter().copied().flatten();
+    let (_, cases) = contenders.find(|known| known.0 == contender).expect("a known contender");
+    let (_, case) = cases.iter().find(|case| case.0 == workload).expect("a known workload");
+    let items = ((workloads::size(workload) as f64 * scale) as usize).max(1);
+    LazyLock::force(&workloads::system::INPUT);
+    if variant == "heap" {
+        heap::count_from_now();
+    }
+
+    let run = || match variant.as_str() {
+        "four-threads" => thread::scope(|s| (0..4).for_each(|_| drop(s.spawn(|| case(items / 4))))),
+        _ => case(items),
+    };
+    measure(items, run);
+    let start = Instant::now();
+    while start.elapsed().as_secs_f64() < seconds {
+        measure(items, run);
     }
 }

@@ -9,10 +9,8 @@ use libc::{pthread_attr_t, pthread_t};
 
 pub struct Usage {
     pub cpu: Duration,
-    /// How often a thread has gone to sleep.
-    pub sleeps: i64,
-    /// How often a thread that could have run on has left its core.
-    pub preemptions: i64,
+    /// How often a thread has left its core, to sleep or not.
+    pub switches: i64,
 }
 
 pub fn usage() -> Usage {
@@ -24,7 +22,7 @@ pub fn usage() -> Usage {
     };
     let time = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
     let cpu = time(usage.ru_utime) + time(usage.ru_stime);
-    Usage { cpu, sleeps: usage.ru_nvcsw, preemptions: usage.ru_nivcsw }
+    Usage { cpu, switches: usage.ru_nvcsw + usage.ru_nivcsw }
 }
 
 /// A number from `/proc/self/status`. The peak memory is read here, because the one in `getrusage`
