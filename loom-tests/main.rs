@@ -8,4 +8,5 @@ mod support;
 mod context;
 mod group;
 mod layers;
+mod opening;
 mod runtime;

@@ -54,7 +54,9 @@ extern crate self as errgroup;
 // The core, from the bottom up.
 mod sync;
 
-mod runtime;
+mod protocol;
+
+mod executor;
 
 mod context;
 
@@ -65,7 +67,11 @@ mod layers;
 #[allow(unused_imports, reason = "each export serves some layer, whose feature may be off")]
 mod seam;
 
+/// Supplies the hooks that the core declares. This is the core's only way up.
+type Layers = layers::hooks::Layers;
+
 pub use context::*;
+pub use executor::{Executor, PoolConfig, Stuck};
 pub use group::{Group, Reason, Refused, Spawner, TasksActive};
 #[cfg(feature = "tokio")]
 pub use layers::asynchronous::*;
@@ -89,9 +95,6 @@ pub use layers::{abandon::Abandonable, gather::Gatherer, map::*, scope::*};
 pub use layers::{guard::AfterGuard, ticker::Ticker};
 #[cfg(feature = "service")]
 pub use layers::{service, supervise};
-pub use runtime::{Executor, PoolConfig, Stuck};
-#[cfg(errgroup_stats)]
-pub use sync::stats::pool_lock_count;
 
 // A page of the manual that the API's docs link to. No build of the library has this module, and its
 // programs are run when every feature is on.

@@ -4,17 +4,22 @@
 //! the core. The core calls into the layers only through the hooks at the end.
 
 pub(crate) use crate::context::*;
+pub(crate) use crate::executor::block;
+pub(crate) use crate::executor::current::serving;
 pub(crate) use crate::group::outcome::*;
-pub(crate) use crate::group::shared::{Admission, AnyGroup, Options, Shared};
+pub(crate) use crate::group::shared::{Admission, Options, Shared};
 pub(crate) use crate::group::{Group, Reason, Refused, TasksActive};
-pub(crate) use crate::runtime::current::serving;
-pub(crate) use crate::runtime::semaphore::{AcquireError, Request, Semaphore};
-pub(crate) use crate::runtime::task::{self, Origin, TaskId};
-pub(crate) use crate::runtime::waitlist::{Key, WaitList, Wakers};
-pub(crate) use crate::runtime::{block, unwind};
+pub(crate) use crate::protocol::task::{self, Inherit, Origin};
+pub(crate) use crate::protocol::waitlist::{Key, WaitList, Wakers};
+pub(crate) use crate::protocol::{Semaphore, TaskId};
 pub(crate) use crate::sync;
+pub(crate) mod unwind {
+    pub(crate) use crate::executor::report;
+    pub(crate) use crate::protocol::unwind::*;
+}
 
-// The hooks. Without the features that use them, they are empty.
+pub(crate) fn thread_body(main: impl FnOnce() + Send) -> impl FnOnce() + Send {
+    <crate::Layers as crate::executor::Hooks>::thread_body(main)
+}
 pub(crate) use crate::layers::chain;
-pub(crate) use crate::layers::coop::Budget;
-pub(crate) use crate::layers::inherited::{Callback, Inherited, thread_body};
+pub(crate) use crate::layers::inherited::Inherited;

@@ -4,8 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::node::{Node, Watcher};
-use crate::runtime::waitlist::Key;
-use crate::seam::Callback;
+use crate::Layers;
+use crate::executor::Hooks;
+use crate::protocol::waitlist::Key;
 
 /// A callback registered by [`Context::after`](crate::Context::after).
 ///
@@ -25,7 +26,7 @@ impl After {
     pub(super) fn new(node: Arc<Node>, f: impl FnOnce() + Send + 'static) -> Self {
         node.error(); // Acts on a deadline that has passed.
         let _node = (node.deadline.is_some() || node.triggers > 0).then(|| node.clone());
-        let (job, mut key) = (Callback::new(f), None);
+        let (job, mut key) = (Layers::callback(f), None);
         match node.watch(&mut key, Watcher::Callback { job, _node }) {
             Ok(None) => {}
             Ok(Some(due)) => due.notify(),

@@ -57,10 +57,7 @@ impl Canceller {
         }
     }
 
-    #[cfg_attr(loom, track_caller)]
     pub(crate) fn cancel_because(&self, cause: &Cause) {
-        #[cfg(loom)]
-        crate::sync::observed::note("outcome", "cancel");
         self.0.cancel(cause);
     }
 

@@ -16,8 +16,8 @@ use std::task::{Poll, Waker};
 use std::{error, fmt, future, panic};
 
 use super::ContextError;
-use crate::runtime::block;
-use crate::runtime::unwind::{self, Payload};
+use crate::executor::block;
+use crate::protocol::unwind::{self, Payload};
 use crate::seam::chain::{self, Chain, View};
 use crate::sync::{self, Mutex, ThreadId};
 

@@ -5,10 +5,9 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{self, Poll, Waker, ready};
 
-use super::ContextError;
 use super::node::{Node, Watcher};
-use crate::runtime::waitlist::Key;
-use crate::seam::Budget;
+use super::{Budget, ContextError};
+use crate::protocol::waitlist::Key;
 
 /// A future that is ready once a context is done. Made by [`Context::done`](crate::Context::done).
 ///

@@ -1,6 +1,7 @@
 //! [`Context`]: cancellation, deadlines and values, passed down a tree.
 
 mod after;
+mod budget;
 mod canceller;
 mod cause;
 mod deadline;
@@ -16,6 +17,7 @@ use std::time::{Duration, Instant};
 use std::{fmt, future, io};
 
 pub use self::after::After;
+pub(crate) use self::budget::Budget;
 pub use self::canceller::{CancelGuard, Canceller};
 pub use self::cause::Cause;
 pub(crate) use self::deadline::Clock;
@@ -23,7 +25,7 @@ pub use self::done::Done;
 pub use self::error::ContextError;
 use self::node::{Node, Sources, Watcher};
 use self::values::Values;
-use crate::runtime::block;
+use crate::executor::block;
 use crate::sync;
 
 /// Tells work when to stop, and carries request-scoped values: Go's `context.Context`.

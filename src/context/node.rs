@@ -31,11 +31,10 @@ use std::task::{Wake, Waker};
 use std::time::Instant;
 
 use super::{Cause, ContextError};
-use crate::runtime;
-use crate::runtime::timer::Alarm;
-use crate::runtime::unwind::ignore_panic;
-use crate::runtime::waitlist::{Key, WaitList};
-use crate::seam::Callback;
+use crate::executor::timer::Alarm;
+use crate::executor::{self, Callback};
+use crate::protocol::unwind::ignore_panic;
+use crate::protocol::waitlist::{Key, WaitList};
 use crate::sync::{self, AtomicU8, Guard, Mutex};
 
 const LIVE: u8 = 0;
@@ -105,7 +104,7 @@ impl Watcher {
             Self::Thread(waker) | Self::Future(waker) => waker.wake(),
             Self::Owned { waker, .. } => waker.wake(),
             // With no thread to be had, running it here beats losing it.
-            Self::Callback { job, .. } => runtime::submit_callback(job.fall_due()),
+            Self::Callback { job, .. } => executor::submit_callback(job),
         });
     }
 }
@@ -322,9 +321,9 @@ impl Node {
             return Ok(Some(watcher));
         }
         let needs_alarm = state.alarm.is_none() && !matches!(watcher, Watcher::Thread(_));
-        if let Some(deadline) = self.deadline.filter(|_| needs_alarm && sync::clock_runs()) {
+        if let Some(deadline) = self.deadline.filter(|_| needs_alarm) {
             let expiry = Arc::new(Expiry(Arc::downgrade(self)));
-            state.alarm = Some(runtime::set_alarm(deadline, &expiry.into())?);
+            state.alarm = Some(executor::set_alarm(deadline, &expiry.into())?);
         }
         let _replaced = state.watchers.put(key, watcher);
         drop(state);

@@ -4,7 +4,7 @@ use super::shared::Admission;
 use super::{Group, Reason, Refused, Spawner};
 use crate::context::{Context, ContextError};
 use crate::group::outcome::Outcome;
-use crate::runtime::task::Origin;
+use crate::protocol::task::Origin;
 
 impl<E: From<ContextError> + Send + 'static> Group<E> {
     /// Starts `task` unless `ctx` is done first, and says whether it did. It blocks while the group

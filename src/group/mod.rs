@@ -16,8 +16,8 @@ pub use self::refused::{Reason, Refused, TasksActive};
 use self::shared::{Admission, Options, Shared};
 pub use self::spawner::Spawner;
 use crate::context::Context;
-use crate::runtime::block;
-use crate::runtime::task::{self, Origin};
+use crate::executor::block;
+use crate::protocol::task::{self, Origin};
 use crate::sync;
 
 /// Tasks that run on threads and are waited for together: Go's `errgroup.Group`.

@@ -1,23 +1,16 @@
-//! A group's first error and first panic, and the cancellation that follows them.
+//! The shell round a group's [`Record`] of failures, and the cancellation that follows them.
 //!
-//! A task that fails calls `report` before it releases its slot. The first error claims the place
-//! `first` under the lock. With the lock released, it is then rendered into a [`Cause`], which
-//! cancels the group's context. Later errors are counted and handed back to be dropped. A panic has
-//! a place of its own and outranks any error. Once no task is active, a wait takes the result out.
-//! A layer can put a [`Policy`] in front of all this, to convert, drop or collect failures.
+//! A task that fails calls `report` before it gives up its slot. The first error claims its place
+//! under the lock. With the lock released, it is rendered into a [`Cause`], which fills the place and
+//! then cancels the group's context. So a task that fails on seeing that cancel finds the place
+//! taken. Once no task is active, a wait takes the result out. A layer can put a [`Policy`] in front
+//! of all this, to convert, drop or collect failures.
 //!
-//! Invariants:
-//!
-//! 1. `first` is claimed once, under the lock, and the claim comes before the cancel that it
-//!    causes. So a task that fails on seeing that cancel finds it taken.
-//! 2. Only a caller that holds a slot leaves `first` as `Claimed`, and it fills the claim before it
-//!    releases the slot. So a wait that has closed the group finds no open claim.
+//! Invariant: only a caller that the wait must outlast leaves a claim open, and it fills the claim
+//! before it returns. So a wait that has closed the group finds no open claim.
 //!
 //! Errors, payloads and the policy are user code: they are rendered, cloned, called and dropped
 //! with the lock released.
-
-#[cfg(loom)]
-mod snapshot;
 
 use std::any::Any;
 use std::cell::Cell;
@@ -25,9 +18,11 @@ use std::sync::Arc;
 use std::{fmt, mem, panic};
 
 use crate::context::{Canceller, Cause, Context, ContextError};
-use crate::runtime::task::Origin;
-use crate::runtime::unwind::{self, Payload, ignore_panic};
-use crate::sync::{self, Mutex, observed};
+use crate::executor;
+use crate::protocol::outcome::{MayCancel, Record, Verdict};
+use crate::protocol::task::Origin;
+use crate::protocol::unwind::{self, Payload, ignore_panic};
+use crate::sync::{self, Mutex};
 
 /// The panic message for an async task that its runtime dropped. It is not printed when it is
 /// recorded, as the shutdown of a runtime is no fault.
@@ -50,7 +45,7 @@ pub(crate) trait Policy<E>: Send + Sync {
     fn as_any(&self) -> &dyn Any;
 }
 
-pub(crate) struct Outcome<E>(observed::Mutex<State<E>>);
+pub(crate) struct Outcome<E>(Mutex<State<E>>);
 
 /// `Cause::from_error`, kept as a pointer because only `with_context` knows that `E` has its bounds.
 type IntoCause<E> = fn(E) -> (Cause, Option<Payload>);
@@ -58,36 +53,35 @@ type IntoCause<E> = fn(E) -> (Cause, Option<Payload>);
 struct State<E> {
     context: Option<(Canceller, IntoCause<E>)>,
     policy: Option<Arc<dyn Policy<E>>>,
-    first: First<E>,
-    /// How many errors came after the first.
-    later: usize,
-    /// The first panic: its description, and its payload until that is resumed.
-    panic: Option<(Cause, Option<Payload>)>,
+    record: Record<Held<E>, Panic>,
 }
 
-enum First<E> {
-    None,
-    /// Claimed by a task that is rendering its message.
-    Claimed,
+/// A panic's description, and its payload until that is resumed.
+type Panic = (Cause, Option<Payload>);
+
+/// The first error, where it can be reached without the outcome's lock.
+enum Held<E> {
     /// Behind a lock of its own, because `E` need not be `Sync` and `Clone` is user code.
-    Stored {
-        error: Arc<Mutex<Option<E>>>,
-        /// Whether the next error to be recorded takes its place.
-        provisional: bool,
-    },
+    Stored(Arc<Mutex<Option<E>>>),
     InCause(Cause),
 }
 
-impl<E> First<E> {
-    fn stored(error: E, provisional: bool) -> Self {
-        Self::Stored { error: Arc::new(Mutex::new(Some(error))), provisional }
+impl<E> Held<E> {
+    fn stored(error: E) -> Self {
+        Self::Stored(Arc::new(Mutex::new(Some(error))))
+    }
+
+    fn share(&self) -> Self {
+        match self {
+            Self::Stored(error) => Self::Stored(error.clone()),
+            Self::InCause(cause) => Self::InCause(cause.clone()),
+        }
     }
 }
 
 impl<E> Outcome<E> {
     pub(crate) fn new(policy: Option<Arc<dyn Policy<E>>>) -> Self {
-        let state = State { context: None, policy, first: First::None, later: 0, panic: None };
-        Self(observed::Mutex::new(state))
+        Self(Mutex::new(State { context: None, policy, record: Record::new() }))
     }
 
     /// Derives the context that a failure cancels.
@@ -140,16 +134,19 @@ impl<E> Outcome<E> {
     }
 
     pub(crate) fn later_errors(&self) -> usize {
-        self.0.lock().later
+        self.0.lock().record.later()
     }
 
     /// The cause that holds the first error.
     pub(crate) fn error_cause(&self) -> Option<Cause> {
-        if let First::InCause(cause) = &self.0.lock().first { Some(cause.clone()) } else { None }
+        match self.0.lock().record.error() {
+            Some(Held::InCause(cause)) => Some(cause.clone()),
+            _ => None,
+        }
     }
 
     pub(crate) fn panicked(&self) -> bool {
-        self.0.lock().panic.is_some()
+        matches!(self.0.lock().record.verdict(), Verdict::Panic(_))
     }
 
     /// Keeps `error` if it is the first, and then cancels if told to. Otherwise hands it back.
@@ -163,20 +160,16 @@ impl<E> Outcome<E> {
         guard: impl Sized,
     ) -> Option<E> {
         let mut state = self.0.lock();
-        if !matches!(state.first, First::None | First::Stored { provisional: true, .. }) {
-            state.later += 1;
-            return Some(error);
-        }
+        let Some((claim, _provisional)) = state.record.claim() else { return Some(error) };
         let Some((canceller, into_cause)) = state.context.clone().filter(|_| cancel) else {
-            let _provisional = mem::replace(&mut state.first, First::stored(error, false));
+            state.record.fill(claim, Held::stored(error));
             drop((state, guard));
             return None;
         };
-        let _provisional = mem::replace(&mut state.first, First::Claimed); // Invariant 1.
         drop((state, guard));
         let (cause, payload) = into_cause(error);
-        self.0.lock().first = First::InCause(cause.clone());
-        canceller.cancel_because(&cause);
+        let may_cancel = self.0.lock().record.fill(claim, Held::InCause(cause.clone()));
+        cancel_for_error(may_cancel, &canceller, &cause);
         if let Some(payload) = payload {
             self.record_panic(payload, origin);
         }
@@ -185,36 +178,32 @@ impl<E> Outcome<E> {
 
     /// Keeps `error` if there is none yet, and otherwise drops it uncounted. It cancels nothing.
     pub(crate) fn record_if_first(&self, error: E, provisional: bool) {
-        let mut state = self.0.lock();
-        if let First::None = state.first {
-            state.first = First::stored(error, provisional);
-        }
+        let _not_first = self.0.lock().record.offer(Held::stored(error), provisional);
     }
 
     /// Keeps `payload` if it is the first, and cancels. It never panics.
     pub(crate) fn record_panic(&self, payload: Payload, origin: &Origin) {
         let message = format!("{origin} panicked: {}", unwind::message(&payload));
         let announce = origin.name.is_some() && unwind::message(&payload) != LOST;
-        let mut payload = Some(payload);
+        let panic = (Cause::new(message.clone(), ContextError::Canceled), Some(payload));
         let mut state = self.0.lock();
-        let first = || (Cause::new(message.clone(), ContextError::Canceled), payload.take());
-        let cause = state.panic.get_or_insert_with(first).0.clone();
+        let ((cause, _), not_first) = state.record.add_panic(panic);
+        let cause = cause.clone();
         let context = state.context.clone();
         drop(state);
         if let Some((canceller, _)) = context {
             canceller.cancel_because(&cause);
         }
         if announce {
-            unwind::report(&message); // The panic hook knows only the thread's name.
+            executor::report(&message); // The panic hook knows only the thread's name.
         }
-        ignore_panic(|| drop(payload));
+        ignore_panic(|| drop(not_first));
     }
 
     /// After the last task: cancels, and empties the state, so that nothing of the user's is left
     /// for a worker or a spawner to drop later.
     fn finish(&self) -> State<E> {
-        let empty =
-            State { context: None, policy: None, first: First::None, later: 0, panic: None };
+        let empty = State { context: None, policy: None, record: Record::new() };
         let state = mem::replace(&mut *self.0.lock(), empty);
         if let Some((canceller, _)) = &state.context {
             canceller.cancel_because(&Cause::AFTER_WAIT);
@@ -229,20 +218,19 @@ impl<E> Outcome<E> {
         E: 'static,
     {
         let mut state = self.finish();
-        if let Some(panic) = state.panic.take() {
-            ignore_panic(|| drop(state));
-            resume(panic);
-        }
-        match state.first {
-            First::None => Ok(()),
-            First::Claimed => unreachable!("invariant 2"),
-            First::Stored { error, .. } => Err(error.lock().take().expect("taken once")),
-            First::InCause(cause) => Err(cause.take_error()),
-        }
+        let panic = match state.record.verdict() {
+            Verdict::Success => return Ok(()),
+            Verdict::Pending => unreachable!("no claim is open"),
+            Verdict::Error(Held::Stored(error)) => return Err(error.lock().take().expect("once")),
+            Verdict::Error(Held::InCause(cause)) => return Err(cause.take_error()),
+            Verdict::Panic((cause, payload)) => (cause.clone(), payload.take()),
+        };
+        ignore_panic(|| drop(state));
+        resume(panic)
     }
 
     /// As `take`, but leaves the error in place. The group is still open, so a new task may have
-    /// claimed `first`, in place of a provisional error. Then it gives `None`: wait for that task.
+    /// claimed the place, instead of a provisional error. Then it gives `None`: wait for that task.
     #[track_caller]
     pub(crate) fn cloned(&self) -> Option<Result<(), E>>
     where
@@ -250,24 +238,17 @@ impl<E> Outcome<E> {
     {
         self.cancel_because(&Cause::AFTER_WAIT);
         let mut state = self.0.lock();
-        if let Some((cause, payload)) = &mut state.panic {
-            let panic = (cause.clone(), payload.take());
-            drop(state);
-            resume(panic);
-        }
-        let error = match &state.first {
-            First::None => None,
-            First::Claimed => return None,
-            First::Stored { error, .. } => {
-                let error = error.clone();
-                drop(state);
-                clone_stored(&error)
-            }
-            First::InCause(cause) => {
-                let cause = cause.clone();
-                drop(state);
-                cause.inspect(E::clone)
-            }
+        let failure = match state.record.verdict() {
+            Verdict::Success => return Some(Ok(())),
+            Verdict::Pending => return None,
+            Verdict::Error(held) => Ok(held.share()),
+            Verdict::Panic((cause, payload)) => Err((cause.clone(), payload.take())),
+        };
+        drop(state);
+        let error = match failure {
+            Ok(Held::Stored(error)) => clone_stored(&error),
+            Ok(Held::InCause(cause)) => cause.inspect(E::clone),
+            Err(panic) => resume(panic),
         };
         Some(error.map_or(Ok(()), Err))
     }
@@ -275,13 +256,21 @@ impl<E> Outcome<E> {
     /// After the last task of a group that nobody waited for: resumes a panic that is still unseen.
     pub(crate) fn discard(&self) {
         let mut state = self.finish();
-        let unseen = state.panic.take().filter(|(_, payload)| payload.is_some());
+        let unseen = match state.record.verdict() {
+            Verdict::Panic((cause, payload @ Some(_))) => Some((cause.clone(), payload.take())),
+            _ => None,
+        };
         ignore_panic(|| drop(state));
         match unseen {
             Some(panic) if !std::thread::panicking() => resume(panic),
             unseen => ignore_panic(|| drop(unseen)),
         }
     }
+}
+
+/// The first error cancels in no other way, and so never before it is recorded, and never twice.
+fn cancel_for_error(_: MayCancel, canceller: &Canceller, cause: &Cause) {
+    canceller.cancel_because(cause);
 }
 
 sync::local! {
@@ -305,9 +294,9 @@ fn clone_stored<E: Clone>(error: &Mutex<Option<E>>) -> Option<E> {
 
 /// A payload can be resumed only once. Later waits must not report success all the same.
 #[track_caller]
-fn resume((description, payload): (Cause, Option<Payload>)) -> ! {
+fn resume((description, payload): Panic) -> ! {
     let Some(payload) = payload else { panic!("errgroup: {description}") };
     // Resuming runs no hook, and under `cargo test` the worker's output may go to another test.
-    unwind::report(format_args!("resuming here: {description}"));
+    executor::report(format_args!("resuming here: {description}"));
     panic::resume_unwind(payload)
 }

@@ -3,7 +3,7 @@
 use std::{error, fmt};
 
 use crate::context::ContextError;
-use crate::runtime::semaphore::{AcquireError, Semaphore};
+use crate::protocol::{Refusal, Semaphore};
 
 /// A task that was not started, and why.
 ///
@@ -43,16 +43,18 @@ pub enum Reason {
     Done(ContextError),
 }
 
-impl Reason {
-    pub(crate) fn of(error: AcquireError) -> Self {
-        match error {
-            AcquireError::Full => Self::Full,
-            AcquireError::Closed => Self::Closed,
+impl From<Refusal> for Reason {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Full => Self::Full,
+            Refusal::Closed => Self::Closed,
         }
     }
+}
 
+impl Reason {
     /// For `go_checked`, to which a closed group matters more than a context that is done.
-    pub(crate) fn or_closed(self, group: &Semaphore) -> Self {
+    pub(crate) fn or_closed<J>(self, group: &Semaphore<J>) -> Self {
         if group.is_closed() { Self::Closed } else { self }
     }
 }

@@ -1,46 +1,37 @@
 //! The way of one task through a group.
 //!
-//! A spawn first gets a permit from the group's semaphore, in one of the ways of [`Admission`]. It
-//! then boxes the task and gives it to the scheduler. The thread that runs the task reports its
-//! result to the group's outcome, and only then releases the permit. A wait is a wait for the
-//! semaphore to be idle, so it finds every result recorded.
+//! A spawn asks the group's semaphore for a slot, and waits for it in one of the ways of
+//! [`Admission`]. It then boxes the task and launches it. The task reports its result to the group's
+//! outcome, and only then gives up its slot. A wait is a wait for the semaphore to be idle, so it
+//! finds every result recorded.
 //!
-//! A task that has to wait for its permit can be left with the semaphore. Whoever releases a permit
-//! then gets the task, and a worker goes straight on to it.
-//!
-//! Invariants:
-//!
-//! 1. Each permit is released exactly once, by `current::run`, or by whoever finds that the task
-//!    cannot start.
-//! 2. A `Shared` lasts as long as a task may yet start or fail, though tasks hold no reference to
-//!    it. Whatever has made it either joins them or calls `detach`. A service does neither, but
-//!    each of its tasks keeps it alive until the task's user code has ended.
+//! A task that has to wait for its slot can be left in the line. Whoever frees a slot then gets the
+//! task, and a worker goes straight on to it.
 
 use std::any::Any;
-use std::future;
 use std::sync::{Arc, Weak};
-use std::task::{Poll, Wake, Waker};
+use std::task::Wake;
+use std::{future, io};
 
 use super::outcome::Outcome;
-
 use super::{Reason, Refused};
+use crate::Layers;
 use crate::context::Context;
-use crate::runtime::scheduler::Scheduler;
-use crate::runtime::semaphore::{AcquireError, Locked, Request, Semaphore};
-use crate::runtime::task::{self, Body, Job, Origin, Owner, Refusal, Task, TaskId};
-use crate::runtime::unwind::{Payload, ignore_panic};
-use crate::runtime::{Executor, block};
-use crate::seam::Inherited;
+use crate::executor::{self, Executor, Hooks, Inherited, Job, Queue, TaskSet, block};
+use crate::protocol::task::{self, Body, Origin, Report, Running};
+use crate::protocol::unwind::Payload;
+use crate::protocol::{
+    self, ACTIVE, Admit, Gated, IDLE, ROOM, Refusal, Request, Semaphore, Slot, TaskId,
+};
 
 const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is blocked in `go` on \
     its own group; start tasks from tasks with `go_queued`, which never blocks; or call \
     `try_go` there, and run a refused task in place with `into_task`";
-const NO_THREAD: &str = "errgroup: cannot start a thread to run the task";
 
 /// What a group shares with its spawners, and with those of its tasks that fail.
 pub(crate) struct Shared<E> {
     pub(crate) outcome: Outcome<E>,
-    scheduler: Scheduler,
+    pub(crate) tasks: TaskSet,
     scoped: bool,
 }
 
@@ -79,98 +70,56 @@ impl<E> Shared<E> {
     where
         E: Send + 'static,
     {
-        Arc::new_cyclic(|owner: &Weak<Self>| {
-            let semaphore = Semaphore::for_group(limit, owner.clone());
-            let scheduler = Scheduler::new(executor, semaphore, scoped && !movable);
-            Self { outcome, scheduler, scoped }
+        Arc::new_cyclic(|own: &Weak<Self>| {
+            let tasks = executor::task_set(limit, executor, scoped && !movable, own.clone());
+            Self { outcome, tasks, scoped }
         })
     }
 
     #[inline]
-    pub(crate) fn semaphore(&self) -> &Semaphore {
-        self.scheduler.semaphore()
+    pub(crate) fn semaphore(&self) -> &Semaphore<Job> {
+        self.tasks.semaphore()
     }
 
-    /// Closes the group, and keeps it alive until its tasks have ended (invariant 2).
+    #[inline]
+    fn queue(&self) -> &Arc<Queue> {
+        self.tasks.handle()
+    }
+
+    /// Closes the group, and keeps its outcome for its tasks to report to until they have ended.
     pub(crate) fn detach(&self) {
-        struct Keep(#[expect(dead_code, reason = "it is only dropped")] Arc<dyn Owner>);
+        struct Keep(#[expect(dead_code, reason = "it is only dropped")] Option<Arc<dyn Report>>);
         impl Wake for Keep {
             fn wake(self: Arc<Self>) {}
         }
-        let semaphore = self.semaphore();
-        semaphore.close();
-        let _ = semaphore.wake_when_idle(&Arc::new(Keep(semaphore.owner())).into());
+        self.semaphore().close();
+        let _ = self.semaphore().wake_when_idle(&Arc::new(Keep(self.tasks.group())).into());
+    }
+
+    /// Drops the admitted tasks that no thread has taken, without recording a failure. The caller
+    /// must see to it that the work which they leave undone is reported.
+    pub(crate) fn withdraw(&self) {
+        self.tasks.withdraw();
     }
 
     /// Runs `wait`, which blocks until tasks of this group have ended, and tells the pool so.
     pub(crate) fn waiting<T>(&self, wait: impl FnOnce() -> T) -> T {
-        self.scheduler.waiting(None, wait)
+        self.queue().waiting(None, wait)
     }
 
     /// Joins the threads of tasks that had one of their own. Call it once no task is active.
     pub(crate) fn join_threads(&self) {
-        self.scheduler.join_threads();
+        self.queue().join_threads();
     }
 
     /// Whether the caller is one of this group's tasks, or is inside a scope of one.
     pub(crate) fn is_own_task(&self) -> bool {
-        self.scheduler.own_task().is_some()
+        self.queue().own_task().is_some()
     }
 
     /// Whether a wait could never end: the caller is one of the tasks, or a `fork` has lost them.
     pub(crate) fn cannot_join(&self) -> bool {
-        self.is_own_task() || self.scheduler.is_left_behind()
-    }
-
-    /// Takes a permit, or for a queued task a place among the waiters.
-    #[inline]
-    #[track_caller]
-    fn admit(&self, admission: Admission<'_>) -> Result<Option<Request>, Reason> {
-        match admission {
-            Admission::Try => self.semaphore().try_acquire(1).map_err(Reason::of)?,
-            Admission::Until(ctx) => self.admit_until(ctx, None)?,
-            Admission::Checked(ctx) => self
-                .admit_until(ctx, self.scheduler.own_task())
-                .map_err(|reason| reason.or_closed(self.semaphore()))?,
-            Admission::Block if self.admit_soon().is_some() => {}
-            Admission::Block => {
-                let acquire = self.semaphore().acquire(1, self.scheduler.own_task());
-                unless_deadlocked(self.waiting(|| block::on(acquire)))?;
-            }
-            Admission::Queue => {
-                let mut request = Request::queued();
-                let Poll::Ready(acquired) =
-                    self.semaphore().poll_acquire(&mut request, Waker::noop())
-                else {
-                    return Ok(Some(request));
-                };
-                assert!(
-                    acquired != Err(AcquireError::Full),
-                    "errgroup: a limit of 0 would never start a queued task"
-                );
-                acquired.map_err(Reason::of)?;
-            }
-        }
-        Ok(None)
-    }
-
-    /// Takes a permit without joining the waiters, if one is free now or within a spin.
-    #[inline]
-    fn admit_soon(&self) -> Option<Locked<'_>> {
-        let semaphore = self.semaphore();
-        let attempt = || semaphore.try_acquire_locked(1).ok();
-        attempt().or_else(|| semaphore.spin_for_room().then(attempt)?)
-    }
-
-    #[track_caller]
-    fn admit_until(&self, ctx: &Context, caller: Option<TaskId>) -> Result<(), Reason> {
-        ctx.check().map_err(Reason::Done)?;
-        if self.admit_soon().is_none() {
-            let acquire = self.semaphore().acquire(1, caller);
-            unless_deadlocked(self.waiting(|| ctx.block_on(acquire)).map_err(Reason::Done)?)?;
-        }
-        // The slot may be that of a task which cancelled `ctx` by failing.
-        ctx.check().map_err(Reason::Done).inspect_err(|_| self.semaphore().release(1))
+        self.is_own_task() || self.queue().is_left_behind()
     }
 
     /// Blocks until no task is active and, if told to, closes in the same step.
@@ -180,18 +129,93 @@ impl<E> Shared<E> {
             self.scoped || !self.is_own_task(),
             "errgroup: deadlock: a task cannot wait for its own group"
         );
-        self.scheduler.help(None);
-        self.semaphore().spin_for_idle();
+        self.queue().help(None);
+        self.semaphore().hint.delay(IDLE);
         self.waiting(|| block::on(self.semaphore().idle(close)));
         self.join_threads();
     }
+
+    /// Gets a slot, or for a queued task a place in the line. Also says whether a `go` or a queued
+    /// task had to join the line, and so passes its task on.
+    #[inline]
+    #[track_caller]
+    fn admit(&self, admission: Admission<'_>) -> Result<(Admit<&TaskSet>, bool), Reason> {
+        let admit = match admission {
+            Admission::Try => Slot::try_new(&self.tasks, 1)?.into(),
+            Admission::Until(ctx) => self.admit_until(ctx, || None)?,
+            Admission::Checked(ctx) => self
+                .admit_until(ctx, || self.queue().own_task())
+                .map_err(|reason| reason.or_closed(self.semaphore()))?,
+            Admission::Block => {
+                let mut admit = self.ask(|| self.queue().own_task())?;
+                let passed_on = admit.is_waiting() && self.queue().takes_left_tasks();
+                self.wait_for(&mut admit)?;
+                return Ok((admit, passed_on));
+            }
+            Admission::Queue => {
+                let admit = queue(&self.tasks)?;
+                let passed_on = admit.is_waiting();
+                return Ok((admit, passed_on));
+            }
+        };
+        Ok((admit, false))
+    }
+
+    #[track_caller]
+    fn admit_until(
+        &self,
+        ctx: &Context,
+        caller: impl FnOnce() -> Option<TaskId>,
+    ) -> Result<Admit<&TaskSet>, Reason> {
+        ctx.check().map_err(Reason::Done)?;
+        let mut admit = self.ask(caller)?;
+        if admit.is_waiting() {
+            let admitted = future::poll_fn(|cx| admit.poll_admitted(cx.waker()));
+            self.waiting(|| ctx.block_on(admitted)).map_err(Reason::Done)??;
+        }
+        // The slot may be that of a task which cancelled `ctx` by failing.
+        ctx.check().map_err(Reason::Done)?;
+        Ok(admit)
+    }
+
+    /// Takes a slot if one is free now or within a spin, and otherwise joins the line.
+    #[inline]
+    #[track_caller]
+    fn ask(&self, caller: impl FnOnce() -> Option<TaskId>) -> Result<Admit<&TaskSet>, Reason> {
+        match Slot::try_new(&self.tasks, 1) {
+            Ok(slot) => Ok(slot.into()),
+            Err(_) => {
+                self.semaphore().hint.delay(ROOM);
+                self.join_line(caller())
+            }
+        }
+    }
+
+    /// A request that may wait is refused as full only if it would wait for ever.
+    #[track_caller]
+    fn join_line(&self, caller: Option<TaskId>) -> Result<Admit<&TaskSet>, Reason> {
+        let admit = Admit::new(&self.tasks, Request::new(1, caller));
+        assert!(!matches!(admit, Err(Refusal::Full)), "{DEADLOCK}");
+        Ok(admit?)
+    }
+
+    fn wait_for(&self, admit: &mut Admit<&TaskSet>) -> Result<(), Refusal> {
+        if !admit.is_waiting() {
+            return Ok(());
+        }
+        self.waiting(|| block::on(future::poll_fn(|cx| admit.poll_admitted(cx.waker()))))
+    }
 }
 
-/// A request that may wait is refused as full only if it would wait for ever.
+/// Admits a task of either kind of group, or else queues it.
 #[track_caller]
-fn unless_deadlocked(acquired: Result<(), AcquireError>) -> Result<(), Reason> {
-    assert!(acquired != Err(AcquireError::Full), "{DEADLOCK}");
-    acquired.map_err(Reason::of)
+pub(crate) fn queue<G: Gated>(group: G) -> Result<Admit<G>, Reason> {
+    let admit = Admit::new(group, Request::queued());
+    assert!(
+        !matches!(admit, Err(Refusal::Full)),
+        "errgroup: a limit of 0 would never start a queued task"
+    );
+    Ok(admit?)
 }
 
 impl<E: Send + 'static> Shared<E> {
@@ -219,106 +243,84 @@ impl<E: Send + 'static> Shared<E> {
         task: F,
         body: impl FnOnce(F) -> Body<'static>,
     ) -> Result<(), Refused<F>> {
-        let request = match self.admit(admission) {
-            Ok(request) => request,
-            Err(reason) => return Err(Refused::new(reason, task)),
-        };
-        let job = self.job(origin, None, body(task));
-        match request {
-            Some(request) => self.semaphore().start(self.semaphore().hand_over(&request, job)),
-            None => self.submit(job),
+        match self.admit(admission) {
+            Ok((mut admit, passed_on)) => {
+                Ok(admit.launch(self.job(origin, None, body(task)), passed_on))
+            }
+            Err(reason) => Err(Refused::new(reason, task)),
         }
-        Ok(())
     }
 
-    /// As `start` with `Admission::Block`, for a caller that keeps the group open.
+    /// As `start` with `Admission::Block`, for a caller that keeps the group open. As the task cannot
+    /// come back, it is boxed first. It can then be admitted and launched in one critical section,
+    /// or be left in the line.
     #[inline]
     #[track_caller]
-    pub(crate) fn go_blocking(&self, origin: Origin, handle: Option<Waker>, body: Body<'static>) {
-        if !self.scheduler.is_pooled() {
-            self.admit(Admission::Block).expect("the caller keeps the group open");
-            return self.submit(self.job(origin, handle, body));
-        }
-        let job = self.job(origin, handle, body);
-        match self.admit_soon() {
-            Some(queued) => self.undo_if_refused(self.scheduler.submit_locked(queued, job)),
-            None => self.go_in_turn(job),
+    pub(crate) fn go_blocking(
+        &self,
+        origin: Origin,
+        running: Option<Running>,
+        body: Body<'static>,
+    ) {
+        if let Some(job) = self.try_launch(self.job(origin, running, body)) {
+            self.go_in_turn(job);
         }
     }
 
-    /// Blocks until `job` is admitted. It waits with the semaphore, so that the worker which frees
-    /// its slot runs it without sleeping first.
+    /// Hands the job back if the group is full.
+    #[inline]
     #[track_caller]
-    fn go_in_turn(&self, job: Job) {
-        let mut request = Request::new(1, self.scheduler.own_task());
-        if let Poll::Ready(acquired) = self.semaphore().poll_acquire(&mut request, Waker::noop()) {
-            unless_deadlocked(acquired).expect("the caller keeps the group open");
+    fn try_launch(&self, job: Job) -> Option<Job> {
+        match self.tasks.try_launch(job).err()? {
+            (job, None) => Some(job),
+            (job, Some(error)) => protocol::no_thread(job, &error),
         }
-        if let Some(job) = self.semaphore().hand_over(&request, job) {
-            return self.submit(job);
+    }
+
+    #[track_caller]
+    fn go_in_turn(&self, mut job: Job) {
+        const OPEN: &str = "the caller keeps the group open";
+        let hint = &self.semaphore().hint;
+        if hint.spin(ROOM) {
+            hint.linger(ACTIVE); // More slots may follow at once.
+            let Some(again) = self.try_launch(job) else { return };
+            job = again;
         }
-        let admitted =
-            future::poll_fn(|cx| self.semaphore().poll_acquire(&mut request, cx.waker()));
-        self.waiting(|| block::on(admitted)).expect("the caller keeps the group open");
+        let mut admit = self.join_line(self.queue().own_task()).expect(OPEN);
+        if admit.is_waiting() && self.queue().takes_left_tasks() {
+            admit.launch(job, true);
+            self.wait_for(&mut admit).expect(OPEN);
+        } else {
+            self.wait_for(&mut admit).expect(OPEN);
+            admit.launch(job, false);
+        }
     }
 
     #[inline]
-    fn job(&self, origin: Origin, handle: Option<Waker>, body: Body<'static>) -> Job {
-        let inherited = Inherited::capture(&origin, self.scoped);
-        Job::Task(Task { body, origin, inherited, handle })
+    fn job(&self, origin: Origin, running: Option<Running>, body: Body<'static>) -> Job {
+        let inherited = Some(Layers::inherit(&origin, self.scoped));
+        Job { body, origin, inherited, running }
     }
 
-    /// Sees that a task runs, for a caller that has taken its permit and captured its state.
-    #[track_caller]
-    pub(crate) fn launch(&self, origin: Origin, inherited: Inherited, body: Body<'static>) {
-        self.submit(Job::Task(Task { body, origin, inherited, handle: None }));
-    }
-
-    #[track_caller]
-    fn submit(&self, job: Job) {
-        self.undo_if_refused(self.scheduler.submit(job));
-    }
-
-    /// With no thread to run a job, undoes its admission and panics.
-    #[inline]
-    #[track_caller]
-    fn undo_if_refused(&self, submitted: Result<(), Refusal>) {
-        if let Err(refusal) = submitted {
-            let (job, error) = *refusal;
-            ignore_panic(|| drop(job));
-            self.semaphore().release(1);
-            panic!("{NO_THREAD}: {error}");
-        }
+    /// Starts a task whose inherited state the caller has captured, in a group that is open and has
+    /// no limit. Hands the task back if there is no thread for it.
+    pub(crate) fn launch(
+        &self,
+        origin: Origin,
+        inherited: Inherited,
+        body: Body<'static>,
+    ) -> Result<(), (Inherited, Body<'static>, io::Error)> {
+        let job = Job { body, origin, inherited: Some(inherited), running: None };
+        self.tasks.try_launch(job).map_err(|(job, error)| {
+            let error = error.expect("the group is open and has no limit");
+            (job.inherited.expect("set above"), job.body, error)
+        })
     }
 }
 
-impl<E: Send + 'static> Owner for Shared<E> {
+impl<E: Send + 'static> Report for Shared<E> {
     fn report(&self, failure: Result<Box<dyn Any + Send>, Payload>, origin: &Origin) {
         let typed = |error: Box<dyn Any + Send>| Err(*error.downcast().expect("boxed as an `E`"));
         self.outcome.report(failure.map(typed), origin);
-    }
-
-    fn start(&self, job: Job) {
-        let mut next = Some(job);
-        // A loop, as each failure admits the next queued task, which may fail in the same way.
-        while let Some(Err(refusal)) = next.map(|job| self.scheduler.submit(job)) {
-            let (Job::Task(mut task), error) = *refusal else { unreachable!("it is the same job") };
-            self.outcome.report(Err(Box::new(format!("{NO_THREAD}: {error}"))), &task.origin);
-            let handle = task.handle.take();
-            ignore_panic(|| drop(task));
-            next = self.semaphore().release_and(1, |_, admitted| admitted);
-            handle.into_iter().for_each(Waker::wake);
-        }
-    }
-}
-
-/// A group without its error type.
-pub(crate) trait AnyGroup: Send + Sync {
-    fn parts(&self) -> (&Semaphore, &Scheduler);
-}
-
-impl<E: Send> AnyGroup for Shared<E> {
-    fn parts(&self) -> (&Semaphore, &Scheduler) {
-        (self.semaphore(), &self.scheduler)
     }
 }

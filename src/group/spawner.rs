@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Refused;
 use super::shared::{Admission, Shared};
 use crate::context::Context;
-use crate::runtime::task::Origin;
+use crate::protocol::task::Origin;
 
 /// Starts tasks in a [`Group`](crate::Group) from its own tasks or from other threads.
 ///

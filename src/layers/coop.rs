@@ -1,45 +1,24 @@
-//! Cooperative scheduling: yielding to tokio from futures that are ready at once.
-//!
-//! A loop over such a future never returns to the scheduler, so it would keep the other tasks of
-//! its thread from running. Tokio gives each poll of a task a budget of operations for that reason,
-//! and the futures of this crate spend it too. Without the feature `tokio` there is no budget.
+//! Tokio's cooperative budget, for the core's hooks.
 
-use std::task::{self, Poll};
+use std::future;
+use std::pin::pin;
+use std::task::{Context, Poll, Waker};
 
-/// One future's use of tokio's budget.
-///
-/// It yields at most once, and wakes its own waker when it does. So it also makes progress under a
-/// blocking executor inside a tokio task, where nothing would refill the budget.
-#[derive(Debug, Default)]
-pub(crate) struct Budget {
-    yielded: bool,
-}
-
-impl Budget {
-    /// Spends one unit of the current task's budget. It is pending if there is none left.
-    #[inline]
-    pub(crate) fn poll_spend(&mut self, cx: &mut task::Context<'_>) -> Poll<()> {
-        if std::mem::take(&mut self.yielded) || try_spend() {
-            return Poll::Ready(());
-        }
-        self.yielded = true;
-        cx.waker().wake_by_ref();
-        Poll::Pending
-    }
-
-    /// As `poll_spend`, for `async` code.
-    pub(crate) fn spend() -> impl Future<Output = ()> {
-        let mut budget = Self::default();
-        std::future::poll_fn(move |cx| budget.poll_spend(cx))
-    }
-}
+use tokio::task::coop;
 
 #[inline]
-fn try_spend() -> bool {
-    #[cfg(feature = "tokio")]
-    match tokio::task::coop::poll_proceed(&mut task::Context::from_waker(task::Waker::noop())) {
-        Poll::Ready(unit) => unit.made_progress(),
-        Poll::Pending => return false,
+pub(super) fn try_spend() -> bool {
+    let unit = coop::poll_proceed(&mut Context::from_waker(Waker::noop()));
+    unit.map(|unit| unit.made_progress()).is_ready()
+}
+
+/// Tokio lifts the budget only for a future's poll, so `f` is made into one.
+#[inline]
+pub(super) fn unconstrained<T>(f: impl FnOnce() -> T) -> T {
+    let mut f = Some(f);
+    let call = future::poll_fn(|_| Poll::Ready(f.take().expect("it is polled once")()));
+    match pin!(coop::unconstrained(call)).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => output,
+        Poll::Pending => unreachable!("the call is ready at once"),
     }
-    true
 }

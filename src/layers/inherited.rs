@@ -1,4 +1,4 @@
-//! What a task inherits from the code that spawns it: the core's hooks into the layers.
+//! What a task inherits from the code that spawns it.
 
 #[cfg(feature = "leak")]
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use super::leak::registry;
 use super::service::membership::Membership;
 #[cfg(feature = "tracing")]
 use super::tracing::Trace;
-use crate::seam::Origin;
+use crate::protocol::task::{Inherit, Origin};
 
 /// State of the spawning thread that features carry over to the task. Empty without them.
 ///
@@ -59,6 +59,13 @@ impl Inherited {
     }
 }
 
+impl Inherit for Inherited {
+    #[inline]
+    fn enter<T>(&self, task: impl FnOnce() -> T) -> T {
+        Inherited::enter(self, task)
+    }
+}
+
 /// What a service's task will inherit. A clean-up keeps it from its registration until it starts.
 #[cfg(feature = "service")]
 pub(super) struct Snapshot {
@@ -89,40 +96,4 @@ impl Snapshot {
             registration: registry::Registration::new(self.registry, _origin),
         }
     }
-}
-
-/// A context's callback, with the leak checks that it was registered under.
-pub(crate) struct Callback {
-    job: Box<dyn FnOnce() + Send>,
-    #[cfg(feature = "leak")]
-    registered: (Option<Arc<registry::Registry>>, Origin),
-}
-
-impl Callback {
-    #[track_caller]
-    pub(crate) fn new(f: impl FnOnce() + Send + 'static) -> Self {
-        Self {
-            job: Box::new(f),
-            #[cfg(feature = "leak")]
-            registered: (registry::current(), Origin::here(None)),
-        }
-    }
-
-    /// The job for the pool. Those checks see it as a task from now until it has run.
-    pub(crate) fn fall_due(self) -> Box<dyn FnOnce() + Send> {
-        let job = self.job;
-        #[cfg(feature = "leak")]
-        let job = {
-            let registration = registry::Registration::new(self.registered.0, &self.registered.1);
-            Box::new(move || registration.enter(job))
-        };
-        job
-    }
-}
-
-/// Wraps the body of each thread that the library starts.
-pub(crate) fn thread_body(main: impl FnOnce() + Send) -> impl FnOnce() + Send {
-    #[cfg(all(feature = "leak", target_os = "linux", not(loom)))]
-    let main = super::leak::threads::counted(main);
-    main
 }

@@ -6,11 +6,13 @@ pub(crate) mod abandon;
 #[cfg(feature = "tokio")]
 pub(crate) mod asynchronous;
 pub(crate) mod chain;
-pub(crate) mod coop;
+#[cfg(feature = "tokio")]
+mod coop;
 #[cfg(feature = "scope")]
 pub(crate) mod gather;
 #[cfg(feature = "policy")]
 pub(crate) mod guard;
+pub(crate) mod hooks;
 pub(crate) mod inherited;
 #[cfg(feature = "scope")]
 pub(crate) mod intake;

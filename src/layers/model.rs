@@ -25,7 +25,7 @@ use std::time::Duration;
 
 #[cfg(feature = "tokio")]
 pub use crate::layers::asynchronous::runtime::host_next_task;
-use crate::seam::sync::World;
+use crate::sync::World;
 
 /// Runs `body` with a clock that moves when told to. Each task gets a loom thread.
 ///
@@ -62,7 +62,7 @@ pub fn set_cores(cores: usize) {
 /// ```
 #[cfg(not(errgroup_shuttle))]
 pub fn explore_spins(mut check: impl FnMut()) {
-    crate::seam::sync::choice::explore(&mut check);
+    crate::sync::choice::explore(&mut check);
 }
 
 /// Moves the clock on, and ends the timed waits that fall due.
@@ -111,7 +111,8 @@ pub fn allow_threads(count: usize) {
 #[doc(hidden)]
 #[cfg(not(errgroup_shuttle))]
 pub mod internal {
-    pub use crate::seam::sync::model::watch_spins;
+    pub use crate::executor::adversary::with_adversary;
+    pub use crate::sync::model::watch_spins;
 
     /// Runs `body` as the child of a `fork`. The parent's other threads must stay blocked meanwhile.
     pub fn in_a_forked_child(body: impl FnOnce()) {
@@ -121,12 +122,12 @@ pub mod internal {
     }
 }
 
-/// What only the schedules in `shuttle-tests` need. No user's build has it.
+/// What only the schedules in `loom-tests/shuttle` need. No user's build has it.
 #[cfg(errgroup_shuttle)]
 pub mod shuttle {
     use std::time::{Duration, Instant};
 
-    use crate::seam::sync::{self, Monitor};
+    use crate::sync::{self, Monitor};
 
     /// Prints a step of the calling thread, if `ERRGROUP_SHUTTLE_LOG` is set.
     pub fn log(step: std::fmt::Arguments<'_>) {

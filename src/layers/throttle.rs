@@ -1,11 +1,15 @@
 //! A weighted limit that is not tied to one group: a [`Semaphore`] that never closes.
 
+use std::collections::BTreeMap;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::Poll;
-use std::{error, fmt, future, io};
+use std::task::{Poll, Waker};
+use std::{error, fmt, future, io, ptr};
 
-use crate::seam::{Budget, Context, ContextError, Semaphore};
+use crate::context::{Budget, Context, ContextError};
+use crate::protocol::waitlist::Wakers;
+use crate::protocol::{Admit, Gated, Request, Semaphore, Slot};
+use crate::sync::Mutex;
 
 /// A weighted limit that groups, scopes and async code can share. A clone is the same throttle.
 ///
@@ -34,7 +38,33 @@ use crate::seam::{Budget, Context, ContextError, Semaphore};
 /// Code that waits for a permit while it holds one can deadlock. Ask for the whole weight at once,
 /// or use [`try_acquire`](Self::try_acquire).
 #[derive(Clone)]
-pub struct Throttle(Arc<Semaphore>);
+pub struct Throttle(Arc<Shared>);
+
+struct Shared {
+    semaphore: Semaphore,
+    /// The waiting requests, by weight and then by address, so that a resize wakes only those that
+    /// can no longer fit.
+    by_weight: Mutex<BTreeMap<(usize, usize), Waker>>,
+}
+
+impl Gated for Shared {
+    type Job = ();
+
+    fn semaphore(&self) -> &Semaphore {
+        &self.semaphore
+    }
+}
+
+/// A request's entry in `by_weight`, which it has from its first wait until this is dropped.
+struct Listed<'a>(&'a Shared, Option<(usize, usize)>);
+
+impl Drop for Listed<'_> {
+    fn drop(&mut self) {
+        if let Some(key) = self.1 {
+            let _waker = self.0.by_weight.lock().remove(&key);
+        }
+    }
+}
 
 impl Throttle {
     /// A throttle that grants permits up to a total weight of `capacity`.
@@ -44,7 +74,10 @@ impl Throttle {
     /// ```
     #[must_use]
     pub fn new(capacity: usize) -> Self {
-        Self(Arc::new(Semaphore::new(Some(capacity))))
+        Self(Arc::new(Shared {
+            semaphore: Semaphore::new(Some(capacity)),
+            by_weight: Mutex::default(),
+        }))
     }
 
     /// Blocks until it is this request's turn and `weight` fits.
@@ -108,18 +141,20 @@ impl Throttle {
     /// Waits for the semaphore to grant `weight`. The caller ends the wait when `ctx` is done.
     async fn wait_for_grant(&self, ctx: &Context, weight: usize) -> Result<Permit, AcquireError> {
         self.could_fit(weight)?;
-        let mut request = self.0.acquire(weight, None);
-        future::poll_fn(|cx| {
-            let acquired = Pin::new(&mut request).poll(cx);
-            if acquired.is_pending() {
+        const OPEN: &str = "nothing closes a throttle";
+        let mut admit = Admit::new(self.0.clone(), Request::new(weight, None)).expect(OPEN);
+        let mut listed = Listed(&self.0, None);
+        let granted = future::poll_fn(|cx| {
+            let admitted = Pin::new(&mut admit).poll(cx);
+            if admitted.is_pending() {
+                let (key, waker) = ((weight, ptr::from_ref(&listed).addr()), cx.waker().clone());
+                let _replaced = self.0.by_weight.lock().insert(*listed.1.insert(key), waker);
                 // The waker is listed by now, so a resize either shows here or wakes it.
                 self.could_fit(weight)?;
             }
-            acquired.map(Ok::<_, AcquireError>)
-        })
-        .await?
-        .expect("nothing closes a throttle");
-        let permit = Permit { semaphore: self.0.clone(), weight };
+            admitted.map(Ok::<_, AcquireError>)
+        });
+        let permit = Permit(granted.await?.expect(OPEN));
         // The weight may have been freed by a task that stopped because `ctx` is done.
         ctx.check()?;
         Ok(permit)
@@ -141,11 +176,10 @@ impl Throttle {
     /// # Ok::<(), AcquireError>(())
     /// ```
     pub fn try_acquire(&self, weight: usize) -> Result<Permit, AcquireError> {
-        if self.0.try_acquire(weight).is_err() {
+        Slot::try_new(self.0.clone(), weight).map(Permit).or_else(|_| {
             self.could_fit(weight)?;
-            return Err(AcquireError::Full);
-        }
-        Ok(Permit { semaphore: self.0.clone(), weight })
+            Err(AcquireError::Full)
+        })
     }
 
     /// Changes the capacity, at any time.
@@ -160,7 +194,10 @@ impl Throttle {
     /// assert!(throttle.try_acquire(1).is_ok());
     /// ```
     pub fn resize(&self, capacity: usize) {
-        self.0.resize(capacity);
+        self.0.semaphore.resize(capacity);
+        let mut too_heavy = Wakers::default();
+        too_heavy.extend(self.0.by_weight.lock().split_off(&(capacity, usize::MAX)).into_values());
+        too_heavy.wake();
     }
 
     /// The total weight up to which permits are granted.
@@ -172,7 +209,7 @@ impl Throttle {
     /// ```
     #[must_use]
     pub fn capacity(&self) -> usize {
-        self.0.limit()
+        self.0.semaphore.limit()
     }
 
     /// The total weight that has been granted and not freed.
@@ -184,13 +221,13 @@ impl Throttle {
     /// ```
     #[must_use]
     pub fn in_use(&self) -> usize {
-        self.0.active()
+        self.0.semaphore.active()
     }
 }
 
 impl fmt::Debug for Throttle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.describe("Throttle", f)
+        self.0.semaphore.describe("Throttle", f)
     }
 }
 
@@ -203,20 +240,11 @@ impl fmt::Debug for Throttle {
 /// assert_eq!(throttle.in_use(), 0);
 /// ```
 #[must_use = "dropping a permit frees its weight"]
-pub struct Permit {
-    semaphore: Arc<Semaphore>,
-    weight: usize,
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        self.semaphore.release(self.weight);
-    }
-}
+pub struct Permit(Slot<Arc<Shared>>);
 
 impl fmt::Debug for Permit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Permit").field("weight", &self.weight).finish_non_exhaustive()
+        f.debug_struct("Permit").field("weight", &self.0.permits()).finish_non_exhaustive()
     }
 }
 
@@ -251,7 +279,10 @@ impl fmt::Display for AcquireError {
             Self::TooHeavy { weight, capacity } => {
                 write!(f, "a weight of {weight} is above the throttle's capacity of {capacity}")
             }
-            Self::Done(error) => error.fmt(f),
+            Self::Done(error) => {
+                f.write_str("stopped waiting for the throttle")?;
+                f.write_str(&error.message()[..0])
+            }
         }
     }
 }
@@ -280,6 +311,9 @@ impl From<AcquireError> for io::Error {
 
 impl From<AcquireError> for String {
     fn from(error: AcquireError) -> Self {
-        error.to_string()
+        match error {
+            AcquireError::Done(error) => error.into(), // A string has no source to carry it.
+            _ => error.to_string(),
+        }
     }
 }

@@ -20,7 +20,7 @@ std::thread_local! {
 loom::thread_local!(static MADE: Cell<usize> = Cell::new(0));
 
 /// The answer to the calling thread's next choice.
-pub(super) fn next() -> bool {
+pub(crate) fn next() -> bool {
     let earlier = MADE.with(|made| made.replace(made.get() + 1));
     let choice = (format!("{:?}", loom::thread::current().id()), earlier);
     FIXED.with_borrow(|fixed| fixed.get(&choice).copied()).unwrap_or_else(|| {

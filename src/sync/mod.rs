@@ -4,7 +4,7 @@
 //! names, and `world` simulates the clock and the OS. `clippy.toml` forbids the originals everywhere
 //! else in the library.
 //!
-//! The crate in `shuttle-tests` sets `errgroup_shuttle` as well as `loom`. That puts `shuttle` in the
+//! The crate in `loom-tests/shuttle` sets `errgroup_shuttle` as well as `loom`. That puts `shuttle` in the
 //! place of `model`, and the rest of the library cannot tell the difference.
 //!
 //! `Arc` and `Weak` are std's in every build, as loom has no `Weak` and no unsized coercion. No
@@ -18,13 +18,12 @@ pub(crate) mod choice;
 pub(crate) mod model;
 #[cfg(not(loom))]
 mod native;
-pub(crate) mod observed;
 #[cfg(errgroup_shuttle)]
 mod shuttle;
 #[cfg(not(loom))]
 mod spin;
-#[cfg(errgroup_stats)]
-pub(crate) mod stats;
+#[cfg(not(loom))]
+mod stderr;
 #[cfg(loom)]
 mod world;
 
@@ -36,4 +35,4 @@ use self::shuttle as checker;
 #[cfg(loom)]
 pub(crate) use {checker::*, world::*};
 #[cfg(not(loom))]
-pub(crate) use {native::*, spin::Hint};
+pub(crate) use {native::*, spin::Hint, stderr::print};

@@ -1,6 +1,7 @@
 //! The shim on std.
 
 use std::cell::Cell;
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, OnceLock, PoisonError, TryLockError};
@@ -171,7 +172,17 @@ pub(crate) fn spawn(
     if let Some(bytes) = stack_size {
         builder = builder.stack_size(bytes);
     }
+    cores();
+    let main = || {
+        HAS_ASKED.set(true);
+        main();
+    };
     builder.spawn(main).map(JoinHandle)
+}
+
+/// As `spawn`, for a thread that acts only as time passes. Nothing joins it.
+pub(crate) fn spawn_timer(name: &str, main: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    spawn(name, None, main).map(drop)
 }
 
 /// The id of the first process to claim it, or 0. Relaxed: every claim in one process stores the
@@ -209,21 +220,26 @@ pub(crate) fn thread_id() -> ThreadId {
     std::thread::current().id()
 }
 
+/// A number that differs from call to call, to seed a random sequence.
+pub(crate) fn seed() -> u64 {
+    RandomState::new().hash_one(())
+}
+
 pub(crate) fn now() -> Instant {
     Instant::now()
 }
 
+thread_local! {
+    /// Whether `cores` knows what this thread may use. The library's own threads inherit that.
+    static HAS_ASKED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// The cores that the process may use. A thread may be pinned to fewer, so each thread asks once, and
+/// the greatest answer stands. Relaxed: the number publishes nothing else.
 pub(crate) fn cores() -> usize {
-    static CORES: OnceLock<usize> = OnceLock::new();
-    *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
-}
-
-/// Whether there is a pool. In a model without one, every group has `Executor::ThreadPerTask`.
-pub(crate) const fn pooled() -> bool {
-    true
-}
-
-/// Whether time passes. A model may have no clock.
-pub(crate) const fn clock_runs() -> bool {
-    true
+    static MOST: AtomicUsize = AtomicUsize::new(1);
+    if !HAS_ASKED.replace(true) {
+        MOST.fetch_max(std::thread::available_parallelism().map_or(1, usize::from), Relaxed);
+    }
+    MOST.load(Relaxed)
 }

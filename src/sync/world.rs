@@ -49,7 +49,7 @@ impl<T: Send + Sync + 'static> PerProcess<T> {
 
     /// Only the pool is asked for so, and a model that has one has it from the start.
     pub(crate) fn get_if_used(&self) -> Option<Arc<T>> {
-        pooled().then(|| self.get())
+        World::current().filter(|world| world.has_pool).map(|_| self.get())
     }
 }
 
@@ -106,16 +106,7 @@ impl JoinHandle {
         self.0.lock().expect("nothing panics under it").as_ref().is_none_or(Thread::is_finished)
     }
 
-    /// A join only takes executions away, and doubles loom's work for each thread. It would also
-    /// hide a wait that returns too early. So it counts only in a model that has the pool, where a
-    /// group has threads of its own only if it asks for them.
     pub(crate) fn join(self) {
-        if pooled() {
-            self.really_join();
-        }
-    }
-
-    fn really_join(self) {
         let thread = self.0.lock().expect("nothing panics under it").take();
         thread.into_iter().for_each(Thread::join);
     }
@@ -130,14 +121,27 @@ pub(crate) fn spawn(
     if let Some(world) = &world {
         world
             .event(|state| state.threads_left.checked_sub(1).map(|left| state.threads_left = left))
-            .ok_or_else(|| io::Error::other("the model refuses a thread"))
-            .inspect_err(|_| super::observed::note("pool", "refused"))?;
+            .ok_or_else(|| io::Error::other("the model refuses a thread"))?;
     }
     let thread = JoinHandle(Arc::new(Some(Thread::spawn(name, main)).into()));
     if let Some(world) = world {
         world.state.borrow_mut().threads.push(thread.clone());
     }
     Ok(thread)
+}
+
+/// Outside a world time stands still, so such a thread would have nothing to do.
+pub(crate) fn spawn_timer(name: &str, main: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    World::current().map_or(Ok(()), |_| spawn(name, None, main).map(drop))
+}
+
+/// A model has no stderr, as it would print the line in every execution.
+pub(crate) fn print(_line: String, _spawn: fn(Box<dyn FnOnce() + Send>) -> io::Result<JoinHandle>) {
+}
+
+/// A model must do the same in each execution.
+pub(crate) fn seed() -> u64 {
+    0
 }
 
 pub(crate) fn now() -> Instant {
@@ -153,14 +157,6 @@ pub(crate) fn cores() -> usize {
     World::current().map_or(1, |world| world.cores.get())
 }
 
-pub(crate) fn pooled() -> bool {
-    World::current().is_some_and(|world| world.pooled)
-}
-
-pub(crate) fn clock_runs() -> bool {
-    World::current().is_some()
-}
-
 std::thread_local! {
     /// All the threads of a model run on one real thread, so they share this.
     static WORLD: RefCell<Option<Rc<World>>> = const { RefCell::new(None) };
@@ -168,7 +164,8 @@ std::thread_local! {
 
 /// The clock and the OS, for one execution of a model.
 pub(crate) struct World {
-    pooled: bool,
+    /// Tasks run on the real executors.
+    pub(crate) has_pool: bool,
     pub(crate) cores: Cell<usize>,
     pub(crate) process: Cell<u32>,
     /// Touched by whatever reads or changes the time, the timed waits or the threads allowed.
@@ -211,7 +208,7 @@ impl Sleeper {
 
 impl World {
     /// Runs `body` in a new world, then lets time run out and joins the library's threads.
-    pub(crate) fn run(pooled: bool, body: impl FnOnce()) {
+    pub(crate) fn run(has_pool: bool, body: impl FnOnce()) {
         struct Leave;
         impl Drop for Leave {
             fn drop(&mut self) {
@@ -229,14 +226,15 @@ impl World {
             globals: Vec::new(),
         });
         let (process, events, untimed) = Default::default();
-        let world = Rc::new(World { pooled, cores: Cell::new(1), process, events, untimed, state });
+        let world =
+            Rc::new(World { has_pool, cores: Cell::new(1), process, events, untimed, state });
         WORLD.set(Some(world.clone()));
         let _leave = Leave;
         body();
         world.event(|state| state.ending = true);
         world.wake(|_, deadline| deadline.is_some());
         while let Some(thread) = { world.state.borrow_mut().threads.pop() } {
-            thread.really_join();
+            thread.join();
         }
         WORLD.take();
     }

@@ -5,7 +5,7 @@
 //! before the group is idle. The adopted group's tasks do the same, so a wait covers every level.
 //!
 //! A thread-local holds the [`Nested`] of the task that is being polled or dropped. Its semaphore
-//! has one permit in use for each adopted group. The group's own semaphore gives that permit back,
+//! has one slot in use for each adopted group. The group's own semaphore gives that slot up,
 //! through a waker, when it becomes idle. So a long-lived task keeps nothing for such a group.
 //!
 //! Groups can own each other through their tasks, which would then wait for each other for ever. A
@@ -18,9 +18,10 @@ use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::mem;
 use std::sync::{Arc, Weak};
-use std::task::{self, Poll, Wake, Waker};
+use std::task::{self, Poll, Wake};
 
-use crate::seam::{Semaphore, sync, sync::Mutex};
+use crate::protocol::{Gated, Semaphore, Slot};
+use crate::sync::{self, Mutex};
 
 sync::local! {
     static CURRENT: Cell<Option<Nested>> = const { Cell::new(None) };
@@ -98,7 +99,6 @@ impl Nested {
     }
 
     /// For a task that is dropped and so cannot wait: has the task that drops it wait instead.
-    #[cfg(feature = "service")]
     pub(crate) fn hand_on(&mut self) {
         if let Some(adopted) = self.0.take() {
             let heir = adopt(&adopted.groups);
@@ -124,7 +124,7 @@ impl Nested {
 
 /// Has the current task, if there is one, wait for the closed group that `semaphore` belongs to.
 /// Returns that adopter.
-pub(super) fn adopt(semaphore: &Semaphore) -> Option<Arc<Adopted>> {
+pub(super) fn adopt<J>(semaphore: &Semaphore<J>) -> Option<Arc<Adopted>> {
     let Ok(Some(Nested(adopted))) = CURRENT.try_with(Cell::take) else {
         return None;
     };
@@ -133,16 +133,22 @@ pub(super) fn adopt(semaphore: &Semaphore) -> Option<Arc<Adopted>> {
         Arc::new(Adopted { groups: Semaphore::new(None), above, heir })
     });
     CURRENT.with(|current| current.set(Some(Nested(Some(adopted.clone())))));
-    adopted.groups.try_acquire(1).expect("it has no limit, and is never closed");
-    let release = Waker::from(adopted.clone());
-    if semaphore.wake_when_idle(&release).is_ready() {
-        release.wake();
-    }
+    let slot = Slot::try_new(adopted.clone(), 1).expect("it has no limit, and is never closed");
+    let _ = semaphore.wake_when_idle(&Arc::new(UntilIdle(slot)).into());
     Some(adopted)
 }
 
-impl Wake for Adopted {
-    fn wake(self: Arc<Self>) {
-        self.groups.release(1);
+impl Gated for Adopted {
+    type Job = ();
+
+    fn semaphore(&self) -> &Semaphore {
+        &self.groups
     }
+}
+
+/// A waker that holds a slot. The semaphore that it waits for drops it on becoming idle.
+struct UntilIdle(#[expect(dead_code, reason = "it is only dropped")] Slot<Arc<Adopted>>);
+
+impl Wake for UntilIdle {
+    fn wake(self: Arc<Self>) {}
 }

@@ -5,13 +5,15 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::task::{Poll, Waker};
 
 use super::sink::{Discard, Sink};
 use super::staged::{Refusable, Staged};
 use super::task::{Header, Mode};
 use super::tracker::{Admission, Tracker};
-use crate::seam::{AcquireError, Context, ContextError, Origin, Reason, Refused, Request};
+use crate::context::{Context, ContextError};
+use crate::group::{Reason, Refused, shared};
+use crate::protocol::Slot;
+use crate::protocol::task::Origin;
 
 /// Starts tasks in an [`AsyncGroup`](crate::AsyncGroup) from its own tasks or from others.
 ///
@@ -238,36 +240,18 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     {
         let (tracker, origin) = (&self.tracker, Origin::here(self.name.clone()));
         async move {
-            let admitted = match admission {
-                Admission::Wait => tracker.admit().await,
-                Admission::Until(ctx) => tracker.admit_until(ctx, false).await,
-                Admission::Checked(ctx) => tracker
-                    .admit_until(ctx, true)
-                    .await
-                    .map_err(|reason| reason.or_closed(&tracker.semaphore)),
-            };
-            if let Err(reason) = admitted {
-                return Err((reason, task));
+            match tracker.admit(admission).await {
+                Ok(slot) => Ok(Header::new(slot.into(), origin, mode, sink).spawn_staged(task)),
+                Err(reason) => Err((reason, task)),
             }
-            Header::new(tracker, origin, mode, sink).spawn_staged(task);
-            Ok(())
         }
     }
 
     /// Takes a slot, or else a place in the queue for one.
     #[track_caller]
     pub(super) fn enqueue(&self) -> Result<Header<Discard<E>>, Reason> {
-        let (tracker, mut request) = (&self.tracker, Request::queued());
-        // The task registers its own waker in its first poll.
-        let mode = match tracker.semaphore.poll_acquire(&mut request, Waker::noop()) {
-            Poll::Ready(Ok(())) => Mode::Plain,
-            Poll::Pending => Mode::Queued(request),
-            Poll::Ready(Err(AcquireError::Full)) => {
-                panic!("errgroup: a limit of 0 would never start a queued task")
-            }
-            Poll::Ready(Err(AcquireError::Closed)) => return Err(Reason::Closed),
-        };
-        Ok(Header::new(tracker, Origin::here(self.name.clone()), mode, Discard::NEW))
+        let admit = shared::queue(self.tracker.clone())?;
+        Ok(Header::new(admit, Origin::here(self.name.clone()), Mode::Plain, Discard::NEW))
     }
 
     /// As `try_go`, for a task that was asked for at `origin`.
@@ -283,8 +267,8 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     /// Takes a slot if one is free.
     #[inline]
     pub(super) fn try_admit(&self, origin: Origin) -> Result<Header<Discard<E>>, Reason> {
-        self.tracker.semaphore.try_acquire(1).map_err(Reason::of)?;
-        Ok(Header::new(&self.tracker, origin, Mode::Plain, Discard::NEW))
+        let slot = Slot::try_new(self.tracker.clone(), 1)?;
+        Ok(Header::new(slot.into(), origin, Mode::Plain, Discard::NEW))
     }
 }
 

@@ -26,18 +26,18 @@ use super::nested::Nested;
 use super::runtime;
 use super::sink::{self, Sink};
 use super::staged::{Staged, is_large};
-use super::tracker::Tracker;
-use crate::seam::{
-    ContextError, Done, Failure, Inherited, Origin, Request, TaskId,
-    unwind::{self, Payload},
-};
+use super::tracker::{FilterTurn, Tracker};
+use crate::context::{ContextError, Done};
+use crate::group::outcome::Failure;
+use crate::layers::inherited::Inherited;
+use crate::protocol::task::Origin;
+use crate::protocol::unwind::{self, Payload};
+use crate::protocol::{Admit, Request, TaskId};
 
 /// When a task's future is polled.
 pub(super) enum Mode<E> {
     /// Until it finishes.
     Plain,
-    /// As `Plain`, once this request for a slot has been granted.
-    Queued(Request),
     /// Until the group's context is done. The function makes the error that the task then fails with.
     /// Without one, the task is skipped.
     Cancellable(Option<fn(ContextError) -> E>),
@@ -58,42 +58,37 @@ enum End<T, E> {
     Lost,
 }
 
-/// A task without its future. It owns a slot of the group, or a queued request for one.
+/// A task without its future.
 pub(super) struct Header<S: Sink> {
-    tracker: Arc<Tracker<S::Error>>,
+    /// The task's slot, or its place in the queue. It leads to the group.
+    admit: Admit<Arc<Tracker<S::Error>>>,
     origin: Origin,
     inherited: Inherited,
     mode: Mode<S::Error>,
     sink: Option<S>,
     /// Polled once, as any waker of a task wakes it for as long as it lives.
     stop: Option<Done>,
-    waiting_for_filter: Option<Box<(Request, Failures<S::Error>)>>,
+    waiting_for_filter: Option<Box<Unfiltered<S::Error>>>,
     nested: Nested,
 }
 
 /// A task's failure, and the panic of its future's `Drop` if that came on top.
 type Failures<E> = (Failure<E>, Option<Payload>);
 
+/// Failures that wait for their turn at the filter.
+type Unfiltered<E> = (Admit<FilterTurn<E>>, Failures<E>);
+
 impl<S: Sink> Header<S> {
     #[inline]
     pub(super) fn new(
-        tracker: &Arc<Tracker<S::Error>>,
+        admit: Admit<Arc<Tracker<S::Error>>>,
         origin: Origin,
         mode: Mode<S::Error>,
         sink: S,
     ) -> Self {
-        let inherited = Inherited::capture(&origin, tracker.scoped);
-        let (tracker, sink, nested) = (tracker.clone(), Some(sink), Nested::default());
-        Self {
-            tracker,
-            origin,
-            inherited,
-            mode,
-            sink,
-            stop: None,
-            waiting_for_filter: None,
-            nested,
-        }
+        let inherited = Inherited::capture(&origin, admit.owner().scoped);
+        let (sink, nested) = (Some(sink), Nested::default());
+        Self { admit, origin, inherited, mode, sink, stop: None, waiting_for_filter: None, nested }
     }
 
     /// Hands the task to the current runtime. Without one, the task is lost and this panics.
@@ -151,7 +146,8 @@ impl<S: Sink> Header<S> {
     /// Runs `f`, which calls the user's code, as a part of this task.
     #[inline]
     fn enter<T>(&mut self, f: impl FnOnce(&Origin, &Tracker<S::Error>) -> T) -> Result<T, Payload> {
-        let (id, Self { tracker, origin, inherited, nested, .. }) = (self.id(), self);
+        let (id, Self { admit, origin, inherited, nested, .. }) = (self.id(), self);
+        let tracker = admit.owner();
         let f = || inherited.enter(|| f(origin, tracker));
         tracker.as_task(id, || nested.enter(|| unwind::catch(f)))
     }
@@ -166,7 +162,8 @@ impl<S: Sink> Header<S> {
         if let Some(end) = self.check_stop() {
             return Poll::Ready(end);
         }
-        if self.poll_admitted(cx).is_ready() {
+        if let Poll::Ready(admitted) = self.admit.poll_admitted(cx.waker()) {
+            admitted.expect("a queued request survives the close");
             match self.enter(|_, _| future.poll(cx)) {
                 Ok(Poll::Pending) => {}
                 Ok(Poll::Ready(result)) => {
@@ -179,9 +176,9 @@ impl<S: Sink> Header<S> {
             return Poll::Pending; // A stop since the check above has woken the task.
         }
         // An abort cancels the group's context first, so one registration is enough.
-        let signal = match (&self.mode, self.tracker.context()) {
+        let signal = match (&self.mode, self.admit.owner().context()) {
             (Mode::Cancellable(_), Some(ctx)) => ctx,
-            _ => &self.tracker.aborted,
+            _ => &self.admit.owner().aborted,
         };
         let stop = Pin::new(self.stop.insert(signal.done()));
         // It panics if the context has a deadline and the OS refuses the timer a thread.
@@ -194,25 +191,15 @@ impl<S: Sink> Header<S> {
     /// How the task ends, if its future must not be polled again.
     #[inline]
     fn check_stop(&self) -> Option<End<S::Value, S::Error>> {
-        if self.tracker.aborted.is_done() {
+        if self.admit.owner().aborted.is_done() {
             return Some(End::Stopped);
         }
         let Mode::Cancellable(convert) = self.mode else { return None };
-        let reason = self.tracker.context()?.check().err()?;
+        let reason = self.admit.owner().context()?.check().err()?;
         Some(convert.map_or(End::Stopped, |convert| {
             let converted = unwind::catch(|| convert(reason));
             End::Finished(Err(converted.map_or_else(Failure::Panic, Failure::Error)))
         }))
-    }
-
-    #[inline]
-    fn poll_admitted(&mut self, cx: &mut task::Context<'_>) -> Poll<()> {
-        if let Mode::Queued(request) = &mut self.mode {
-            let admitted = ready!(self.tracker.semaphore.poll_acquire(request, cx.waker()));
-            admitted.expect("a queued request survives the close");
-            self.mode = Mode::Plain;
-        }
-        Poll::Ready(())
     }
 
     /// The rest of step 2: drops the future, and delivers the result or starts step 3.
@@ -220,7 +207,7 @@ impl<S: Sink> Header<S> {
     fn finish<F>(&mut self, mut future: Pin<&mut Option<F>>, end: End<S::Value, S::Error>) {
         self.stop = None;
         let drop_panic = self.enter(|_, _| future.set(None)).err();
-        let lost = matches!(end, End::Lost) && !self.tracker.aborted.is_done();
+        let lost = matches!(end, End::Lost) && !self.admit.owner().aborted.is_done();
         let failures = match (end, drop_panic) {
             (End::Finished(Err(failure)), drop_panic) => (failure, drop_panic),
             // A `Discard` runs none of the user's code, so most tasks need not be entered again.
@@ -232,11 +219,12 @@ impl<S: Sink> Header<S> {
                 unwind::ignore_panic(|| drop(end));
                 (Failure::Panic(payload), None)
             }
-            (_, None) if lost => (self.tracker.note_loss(), None),
+            (_, None) if lost => (self.admit.owner().note_loss(), None),
             (_, None) => return self.deliver(|sink, _, _| sink.skip()),
         };
-        if self.tracker.has_filter {
-            self.waiting_for_filter = Some(Box::new((Request::new(1, None), failures)));
+        if self.admit.owner().has_filter {
+            let turn = Admit::new(FilterTurn(self.admit.owner().clone()), Request::new(1, None));
+            self.waiting_for_filter = Some(Box::new((turn.expect("it is never closed"), failures)));
         } else {
             self.fail(failures);
         }
@@ -246,10 +234,8 @@ impl<S: Sink> Header<S> {
     #[inline]
     fn poll_filter(&mut self, cx: &mut task::Context<'_>) -> Poll<()> {
         if let Some(waiting) = &mut self.waiting_for_filter {
-            let turn = ready!(self.tracker.filter_turn.poll_acquire(&mut waiting.0, cx.waker()));
-            turn.expect("it is never closed");
+            ready!(waiting.0.poll_admitted(cx.waker())).expect("it is never closed");
             self.flush_failures();
-            self.tracker.filter_turn.release(1);
         }
         Poll::Ready(())
     }
@@ -257,8 +243,7 @@ impl<S: Sink> Header<S> {
     /// Delivers the failures that wait for the filter, with or without the turn.
     fn flush_failures(&mut self) {
         if let Some(waiting) = self.waiting_for_filter.take() {
-            let (mut request, failures) = *waiting;
-            self.tracker.filter_turn.cancel(&mut request);
+            let (_turn, failures) = *waiting;
             self.fail(failures);
         }
     }
@@ -275,21 +260,18 @@ impl<S: Sink> Header<S> {
     fn deliver(&mut self, call: impl FnOnce(S, &Origin, &Tracker<S::Error>)) {
         let sink = self.sink.take().expect("a task has one result");
         if let Err(payload) = self.enter(|origin, tracker| call(sink, origin, tracker)) {
-            self.tracker.outcome.record_panic(payload, &self.origin);
+            self.admit.owner().outcome.record_panic(payload, &self.origin);
         }
     }
 
     /// Step 5.
     #[inline]
     fn release(self) {
-        let Self { tracker, origin, inherited, mode, .. } = self;
-        tracker.note_if_aborted(origin);
+        let Self { admit, origin, inherited, .. } = self;
+        admit.owner().note_if_aborted(origin);
         #[allow(clippy::drop_non_drop, reason = "it is empty without the features that use it")]
         drop(inherited);
-        match mode {
-            Mode::Queued(mut request) => tracker.semaphore.cancel(&mut request),
-            Mode::Plain | Mode::Cancellable(_) => tracker.semaphore.release(1),
-        }
+        drop(admit);
     }
 }
 
@@ -325,7 +307,7 @@ impl<F: Future<Output = Result<S::Value, S::Error>>, S: Sink> Future for Task<F,
             header.finish(this.future, end);
         }
         ready!(header.poll_filter(cx));
-        ready!(header.nested.poll_idle_in(&header.tracker, cx));
+        ready!(header.nested.poll_idle_in(header.admit.owner(), cx));
         this.header.take().expect("it was there above").release();
         Poll::Ready(())
     }

@@ -13,12 +13,14 @@ use super::context::race;
 use super::failures::{Cancellation, Failures};
 use super::nested::{self, Adopted, Adoptee};
 use super::runtime;
+use crate::context::{Budget, Canceller, Context};
+use crate::group::Reason;
+use crate::group::outcome::{Failure, LOST, Outcome};
+use crate::group::shared::Options;
 use crate::layers::policy::rules;
-use crate::seam::{
-    AcquireError, Budget, Canceller, Context, Failure, LOST, Options, Origin, Outcome, Reason,
-    Semaphore, TaskId,
-    sync::{self, Mutex},
-};
+use crate::protocol::task::Origin;
+use crate::protocol::{Admit, Gated, Refusal, Request, Semaphore, Slot, TaskId};
+use crate::sync::{self, Mutex};
 
 const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is waiting on its own \
     group; start tasks from tasks with `go_queued`, which never waits; or call `try_go`, and await \
@@ -77,6 +79,25 @@ pub(super) struct Notes<E> {
     adopter: Option<Arc<Adopted>>,
 }
 
+impl<E> Gated for Tracker<E> {
+    type Job = ();
+
+    fn semaphore(&self) -> &Semaphore {
+        &self.semaphore
+    }
+}
+
+/// A way to a tracker's `filter_turn`.
+pub(super) struct FilterTurn<E>(pub(super) Arc<Tracker<E>>);
+
+impl<E> Gated for FilterTurn<E> {
+    type Job = ();
+
+    fn semaphore(&self) -> &Semaphore {
+        &self.0.filter_turn
+    }
+}
+
 impl<E: Send> Adoptee for Tracker<E> {
     fn adopter(&self) -> Option<Arc<Adopted>> {
         self.notes.lock().adopter.clone()
@@ -98,30 +119,44 @@ impl<E> Tracker<E> {
         output
     }
 
-    /// Takes a slot, which the caller must hand to a task before it next yields.
-    pub(super) async fn admit(&self) -> Result<(), Reason> {
+    /// Waits for a slot.
+    pub(super) async fn admit(
+        self: &Arc<Self>,
+        admission: Admission<'_>,
+    ) -> Result<Slot<Arc<Self>>, Reason> {
         Budget::spend().await;
-        if self.semaphore.try_acquire(1).is_ok() {
-            return Ok(());
+        match admission {
+            Admission::Wait => Ok(self.ask(true)?.await?),
+            Admission::Until(ctx) => self.admit_until(ctx, false).await,
+            Admission::Checked(ctx) => {
+                let admitted = self.admit_until(ctx, true).await;
+                admitted.map_err(|reason| reason.or_closed(&self.semaphore))
+            }
         }
-        let admitted = self.semaphore.acquire(1, own_task(&self.semaphore)).await;
-        assert!(admitted != Err(AcquireError::Full), "{DEADLOCK}");
-        admitted.map_err(Reason::of)
     }
 
-    /// As `admit`, but gives up once `ctx` is done. The caller counts as blocked only if `checked`.
-    pub(super) async fn admit_until(&self, ctx: &Context, checked: bool) -> Result<(), Reason> {
-        Budget::spend().await;
+    async fn admit_until(
+        self: &Arc<Self>,
+        ctx: &Context,
+        counts_as_blocked: bool,
+    ) -> Result<Slot<Arc<Self>>, Reason> {
         ctx.check().map_err(Reason::Done)?;
-        let semaphore = &self.semaphore;
-        if semaphore.try_acquire(1).is_err() {
-            let acquire = semaphore.acquire(1, own_task(semaphore).filter(|_| checked));
-            let admitted = race(ctx, acquire).await.map_err(Reason::Done)?;
-            assert!(admitted != Err(AcquireError::Full), "{DEADLOCK}");
-            admitted.map_err(Reason::of)?;
-        }
+        let slot = match self.ask(counts_as_blocked)? {
+            admit if admit.is_waiting() => race(ctx, admit).await.map_err(Reason::Done)??,
+            admit => admit.await?,
+        };
         // The slot may be that of a task which cancelled `ctx` by failing.
-        ctx.check().map_err(Reason::Done).inspect_err(|_| semaphore.release(1))
+        ctx.check().map_err(Reason::Done)?;
+        Ok(slot)
+    }
+
+    /// A request that may wait is refused as full only if it would wait for ever.
+    #[inline]
+    fn ask(self: &Arc<Self>, counts_as_blocked: bool) -> Result<Admit<Arc<Self>>, Refusal> {
+        let caller = own_task(&self.semaphore).filter(|_| counts_as_blocked);
+        let admit = Admit::new(self.clone(), Request::new(1, caller));
+        assert!(!matches!(admit, Err(Refusal::Full)), "{DEADLOCK}");
+        admit
     }
 
     /// Waits until no task is active and, if told to, closes in the same step.

@@ -8,13 +8,15 @@
 //! filled the slot. So that count is undone before the task releases its permit.
 
 use std::sync::Arc;
-use std::task::{Wake, Waker};
 use std::{error, fmt, io, mem};
 
 use super::joins::Joins;
+use crate::context::ContextError;
+use crate::executor::{TaskSet, block};
 use crate::layers::policy::cancellation::mark_cancellation;
-use crate::seam::sync::Mutex;
-use crate::seam::{AnyGroup, ContextError, Origin, Semaphore, TaskId, block, task};
+use crate::protocol::task::{Origin, Running};
+use crate::protocol::{Gated, IDLE, Semaphore, TaskId};
+use crate::sync::Mutex;
 
 const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is blocked in `join` \
     or in a spawn on its own scope; give each level of the recursion a scope of its own, or start \
@@ -33,7 +35,8 @@ const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is
 #[must_use = "use `go` for a task whose value is not wanted"]
 pub struct TaskHandle<T> {
     slot: Arc<Slot<T>>,
-    running: Arc<Running>,
+    /// The task holds its only slot, and gives that up after its slot of the scope.
+    running: Arc<Semaphore>,
     joins: Arc<Joins>,
     origin: Origin,
 }
@@ -43,21 +46,11 @@ struct Slot<T>(Mutex<State<T>>);
 /// The task's hold on the slot. A task that gets no thread drops it, which fills the slot with a failure.
 pub(super) struct Filler<T>(Option<Arc<Slot<T>>>);
 
-/// Holds one permit until the task has ended. It is apart from the slot, as the value may borrow
-/// from the scope and so must not outlive the task's end on the worker.
-struct Running(Semaphore);
-
-impl Wake for Running {
-    fn wake(self: Arc<Self>) {
-        self.0.release(1);
-    }
-}
-
 struct State<T> {
     /// The value, or else the end of the context if the task only reported that.
     result: Result<T, Option<ContextError>>,
     /// The task's scope, until the slot is filled.
-    group: Option<Arc<dyn AnyGroup>>,
+    group: Option<TaskSet>,
     /// The task of that scope which waits for this one.
     joiner: Option<TaskId>,
 }
@@ -87,7 +80,7 @@ impl<T> Slot<T> {
 impl<T> State<T> {
     fn unblock_joiner(&mut self) {
         if let (Some(group), Some(joiner)) = (self.group.take(), self.joiner) {
-            group.parts().0.unblock(joiner);
+            group.semaphore().unblock(joiner);
         }
     }
 }
@@ -96,25 +89,25 @@ impl<T> TaskHandle<T> {
     /// The handle, the slot for its task to fill, and the waker to wake when that task has ended.
     pub(super) fn new(
         origin: Origin,
-        group: Arc<dyn AnyGroup>,
+        group: TaskSet,
         joins: Arc<Joins>,
-    ) -> (Self, Filler<T>, Waker) {
+    ) -> (Self, Filler<T>, Running) {
         let slot = Arc::new(Slot(Mutex::new(State {
             result: Err(None),
             group: Some(group),
             joiner: None,
         })));
-        let running = Arc::new(Running(Semaphore::new(None)));
-        running.0.try_acquire(1).expect("a new semaphore has room");
+        let running = Arc::new(Semaphore::new(None));
+        let held = Running::try_new(running.clone(), 1).expect("a new semaphore has room");
         let filler = Filler(Some(slot.clone()));
-        (Self { slot, running: running.clone(), joins, origin }, filler, running.into())
+        (Self { slot, running, joins, origin }, filler, held)
     }
 
     #[track_caller]
     fn wait(&self) {
-        let (running, id) = (&self.running.0, task::id_of(&self.running.clone().into()));
+        let (running, id) = (&self.running, Arc::as_ptr(&self.running).addr());
         let sleep = || {
-            running.spin_for_idle();
+            running.hint.delay(IDLE);
             block::on(running.idle(false));
         };
         let mut state = self.slot.0.lock();
@@ -122,7 +115,7 @@ impl<T> TaskHandle<T> {
             drop(state);
             return sleep();
         };
-        let (semaphore, scheduler) = group.parts();
+        let (semaphore, scheduler) = (group.semaphore(), group.handle());
         let joiner = scheduler.own_task();
         let join = joiner.and_then(|joiner| self.joins.begin(id, joiner));
         state.joiner = joiner.filter(|&joiner| join.is_some() && semaphore.block(joiner));

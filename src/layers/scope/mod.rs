@@ -283,7 +283,7 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     {
         let (origin, outcome) = (Origin::here(self.name.clone()), &self.shared.outcome);
         let (handle, slot, ended) =
-            TaskHandle::new(origin.clone(), self.shared.clone(), self.joins.clone());
+            TaskHandle::new(origin.clone(), self.shared.tasks.clone(), self.joins.clone());
         let (place, classifier) = (origin.clone(), self.classifier);
         let body = self.erase(move |ctx| {
             let mut result = Err(None);

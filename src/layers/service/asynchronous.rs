@@ -13,7 +13,7 @@ use super::inner::{Cleanup, Launch, Until};
 use super::owner::Owner;
 use super::runtime::{Mode, catch_unwind};
 use super::{CloseError, Service, Stack, Tasks};
-use crate::layers::coop::Budget;
+use crate::context::Budget;
 use crate::layers::inherited::Snapshot;
 use crate::seam::{Context, ContextError, Origin, Reason, Refused, unwind};
 

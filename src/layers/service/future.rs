@@ -94,7 +94,7 @@ impl<F: Future> Tracked<F> {
         self.nested.hand_on();
         if let Some(task) = self.task.take() {
             drop(task);
-            self.service.shared.semaphore().release(1);
+            drop(self.service.take_slot());
         }
     }
 }

@@ -31,8 +31,10 @@ use super::runtime::{Mode, Runtime};
 use super::state::{Id, Stage, State};
 use super::timeout::waker_fn;
 use crate::Executor;
+use crate::executor::TaskSet;
 use crate::layers::inherited::Snapshot;
 use crate::layers::policy::{Panicked, cancellation::Classifier};
+use crate::protocol::Slot;
 use crate::seam::{
     Canceller, Cause, Context, ContextError, Inherited, Options, Origin, Outcome, Reason, Shared,
     Wakers,
@@ -98,16 +100,18 @@ pub(super) struct Inner {
     /// The async runtime that was current at the start.
     pub(super) runtime: Runtime,
     pub(super) state: Mutex<State>,
+    /// The slots of the service itself, and of tasks that have none of their own yet.
+    held: Mutex<Vec<Slot<TaskSet>>>,
 }
 
 impl Inner {
     pub(super) fn new(parent: &Context) -> Arc<Self> {
         let (ctx, canceller) = parent.with_cancel();
         let shared = Shared::new(Options::default(), Outcome::new(None));
-        shared.semaphore().try_acquire(1).expect("it has no limit"); // Invariant 4.
+        let held = Mutex::new(vec![Slot::try_new(shared.tasks.clone(), 1).expect("no limit")]);
         let options = Options { executor: Some(Executor::ThreadPerTask), ..Options::default() };
         let (off_pool, runtime) = (Shared::new(options, Outcome::new(None)), Runtime::current());
-        Arc::new(Self { ctx, canceller, shared, off_pool, runtime, state: Mutex::default() })
+        Arc::new(Self { ctx, canceller, shared, off_pool, runtime, held, state: Mutex::default() })
     }
 
     /// Lists a task, which the caller must launch. `abort` is `Some` if the task is a future.
@@ -143,7 +147,12 @@ impl Inner {
     }
 
     fn acquire(&self) {
-        self.shared.semaphore().try_acquire(1).expect("it has no limit, and is never closed");
+        let slot = Slot::try_new(self.shared.tasks.clone(), 1).expect("it is never closed");
+        self.held.lock().push(slot);
+    }
+
+    pub(super) fn take_slot(&self) -> Option<Slot<TaskSet>> {
+        self.held.lock().pop()
     }
 
     fn admitted(self: &Arc<Self>, id: Id, origin: Origin, snapshot: Snapshot) -> Admitted {
@@ -153,16 +162,18 @@ impl Inner {
 
     /// Hands a blocking task to a thread. If there is none to be had, ends the task and panics.
     pub(super) fn launch(self: &Arc<Self>, admitted: Admitted, work: Work) {
+        let _slot = self.take_slot();
         self.launch_on(&self.shared, admitted, work);
     }
 
     /// As `launch`, on a new thread, since abandoned work may hold every thread of the pool.
     fn launch_off_pool(self: &Arc<Self>, admitted: Admitted, work: Work) {
-        self.off_pool.semaphore().try_acquire(1).expect("it has no limit, and is never closed");
+        let _starting = Slot::try_new(self.off_pool.semaphore(), 1)
+            .expect("it has no limit, and is never closed");
         // The task gives back a permit of `off_pool`. Its permit of the service follows when that
         // semaphore is idle (invariant 4).
-        let shared = self.shared.clone();
-        let release = waker_fn(move || shared.semaphore().release(1));
+        let slot = self.take_slot();
+        let release = waker_fn(move || _ = &slot);
         let _pending = self.off_pool.semaphore().wake_when_idle(&release);
         self.launch_on(&self.off_pool, admitted, work);
     }
@@ -180,7 +191,12 @@ impl Inner {
             }
             Ok::<_, Infallible>(())
         });
-        group.launch(admitted.origin, admitted.inherited, body);
+        if let Err((inherited, body, error)) =
+            group.launch(admitted.origin, admitted.inherited, body)
+        {
+            unwind::ignore_panic(|| drop((body, inherited)));
+            panic!("errgroup: cannot start a thread to run the task: {error}");
+        }
     }
 
     /// Keeps `cleanup` for the close, or hands it back if the service has closed.
@@ -246,7 +262,7 @@ impl Inner {
             drop((state, timers));
             wakers.wake();
             if just_closed {
-                self.shared.semaphore().release(1); // Invariant 4.
+                drop(self.take_slot()); // Invariant 4.
             }
             let Some((id, stage, Cleanup { origin, snapshot, launch, .. })) = next else { return };
             // A launch that fails must be recorded before the entry is removed (invariant 1).

@@ -11,7 +11,7 @@ use super::running::Running;
 use super::worker::{Run, Worker};
 use super::{Restart, Supervisor};
 use crate::AsyncGroup;
-use crate::layers::coop::Budget;
+use crate::context::Budget;
 use crate::layers::service::runtime::{Runtime, assert_not_async, catch_unwind, may_block};
 use crate::seam::{Context, Options, Origin, Outcome, block, unwind::Payload};
 

@@ -1,9 +1,9 @@
 //! The clock and the random seed of a supervisor. The tests of its timing replace both.
 
-use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, Instant};
 
 use crate::seam::{Context, ContextError};
+use crate::sync;
 
 pub(super) trait Clock: Send + Sync + 'static {
     /// The time on the clock that `ctx` follows.
@@ -28,6 +28,6 @@ impl Clock for Real {
 
     fn seed(&self) -> u64 {
         // A model must do the same in each execution.
-        if cfg!(loom) { 0 } else { RandomState::new().hash_one(()) }
+        sync::seed()
     }
 }

@@ -18,6 +18,7 @@ use crate::layers::asynchronous::task::{Header, Mode};
 use crate::layers::asynchronous::tracker::Tracker;
 use crate::layers::map::failure;
 use crate::layers::policy::{Builder, rules};
+use crate::protocol::Slot;
 use crate::seam::{
     Context, ContextError, Failure, Origin, Outcome,
     sync::Mutex,
@@ -90,9 +91,9 @@ impl<T: Send + 'static, E: Display + Send + Sync + 'static> Tasks<T, E> {
         self.running += 1;
         match unwind::catch(|| Staged::new(make(self.ctx.clone()))) {
             Ok(future) => {
-                tracker.semaphore.try_acquire(1).expect("the group is open and has no limit");
+                let slot = Slot::try_new(tracker.clone(), 1).expect("it is open and has no limit");
                 let header =
-                    Header::new(tracker, self.origin.clone(), Mode::Cancellable(None), sender);
+                    Header::new(slot.into(), self.origin.clone(), Mode::Cancellable(None), sender);
                 header.spawn_staged(future);
             }
             Err(payload) => sender.fail(Failure::Panic(payload), &self.origin, tracker),
