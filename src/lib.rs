@@ -37,7 +37,7 @@
 //!
 //! In the repository, `docs/recipes.md` has complete programs, `SPEC.md` states each guarantee, and
 //! `docs/verification.md` gives the evidence.
-#![cfg_attr(not(feature = "scope"), forbid(unsafe_code))]
+#![cfg_attr(not(any(feature = "scope", feature = "signal")), forbid(unsafe_code))]
 #![deny(unsafe_code)]
 // The core names no layer's feature, so some of it goes unused in a build without them all.
 #![cfg_attr(

@@ -1,15 +1,23 @@
 //! The models of `src/layers`.
 
+#[cfg(feature = "scope")]
+mod abandon;
+#[cfg(all(feature = "scope", feature = "tokio"))]
+mod async_scope;
 #[cfg(feature = "tokio")]
 mod asynchronous;
 #[cfg(feature = "scope")]
 mod gather;
+#[cfg(feature = "policy")]
+mod guard;
 #[cfg(feature = "leak")]
 mod leak;
 #[cfg(feature = "scope")]
 mod map;
 #[cfg(feature = "policy")]
 mod policy;
+#[cfg(feature = "service")]
+mod program;
 #[cfg(feature = "scope")]
 mod scope;
 #[cfg(feature = "service")]
@@ -20,3 +28,5 @@ mod solo;
 mod supervise;
 #[cfg(feature = "throttle")]
 mod throttle;
+#[cfg(feature = "policy")]
+mod ticker;
