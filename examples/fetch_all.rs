@@ -2,7 +2,7 @@
 //!
 //! A broken exchange or a 5xx status is retried. A URL that still fails is tolerated: the filter
 //! warns of it and drops its error. A 401 or 403 status, or the deadline, is critical and ends all
-//! the other fetches, even those that are blocked in a connect or a read.
+//! the other fetches, even those that are blocked in a connect or, on Unix, in a read.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpStream, ToSocketAddrs};
@@ -66,24 +66,20 @@ fn fetch(ctx: &Context, url: &Url, attempts: u32) -> Result<u64> {
 fn attempt(ctx: &Context, url: &Url) -> Result<u64> {
     ctx.check()?;
     let size = connect(ctx, url).context("cannot connect").and_then(|stream| {
-        // A read cannot look at the context, but shutting its socket down ends it.
+        // A read cannot look at the context, but shutting its socket down ends it, except on Windows.
         let socket = stream.try_clone()?;
-        let interrupt = ctx.after(move || drop(socket.shutdown(Shutdown::Both)));
-        let size = exchange(&stream, url);
-        interrupt.stop();
-        size
+        let _guard = ctx.after_guarded(move || drop(socket.shutdown(Shutdown::Both)));
+        exchange(&stream, url)
     });
     // After an interruption, `size` is that of a part of the body, or a misleading error.
     ctx.check()?;
     size
 }
 
-/// Nothing can interrupt a name look-up or a connect. So they run on a plain thread, which owns
-/// all that it uses, and which is left to finish by itself if `ctx` is done first.
+/// Nothing can interrupt a name look-up or a connect, so they are left behind if `ctx` is done first.
 fn connect(ctx: &Context, url: &Url) -> Result<TcpStream> {
-    let (address, (sender, connected)) = (url.address.clone(), async_channel::bounded(1));
-    std::thread::Builder::new().spawn(move || drop(sender.try_send(connect_to_any(&address))))?;
-    Ok(ctx.block_on(connected.recv())???)
+    let address = url.address.clone();
+    Ok(ctx.run_or_abandon(move || connect_to_any(&address))??)
 }
 
 fn connect_to_any(address: &str) -> io::Result<TcpStream> {

@@ -7,67 +7,66 @@
 //! makes it fail. On SIGINT or SIGTERM the server closes first, and then the queue is drained.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 use async_channel::{Receiver, Sender};
-use errgroup::Context;
-use errgroup::service::{Stack, Tasks};
 use errgroup::supervise::{Restart, Supervisor};
+use errgroup::{Context, Program};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-/// How often to look for a signal or a connection. Neither wait can be cancelled.
+/// How often to look for a signal or a connection.
 const POLL: Duration = Duration::from_millis(20);
-const STOP_TIME: Duration = Duration::from_secs(5);
-const DRAIN_TIME: Duration = Duration::from_secs(20);
-const SHUTDOWN_TIME: Duration = Duration::from_secs(30);
+/// How long a client that does not read its answers may delay the shutdown.
+const GRACE: Duration = Duration::from_secs(20);
 const QUEUE_LENGTH: usize = 1024;
 const LINE_LENGTH: u64 = 4096;
 
 fn main() -> Result<()> {
     let pace = std::env::args().nth(1).map_or(Ok(100), |text| text.parse());
     let pace = Duration::from_millis(pace.context("usage: service [MILLISECONDS_PER_JOB]")?);
+    // This builds with the default features. With `signal`, pass `with_signals(..)?` to `run` instead.
     let signalled = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, signalled.clone())?;
     }
 
-    let root = Context::background();
-    let mut stack = Stack::new(&root);
-    let queue = stack.start(|s| Ok(start_queue(s, pace)))?;
-    let address = stack.start(|s| start_server(s, queue))?;
-    println!("listening on {address}");
+    Program::run(&Context::background(), GRACE, |program, work| {
+        let (queue, jobs) = async_channel::bounded(QUEUE_LENGTH);
+        program.go("queue", move |stop| run_queue(stop, &jobs, pace));
 
-    // A service that fails ends the stack's context.
-    while !signalled.load(Ordering::Relaxed) && stack.context().sleep(POLL).is_ok() {}
-    Ok(stack.close_until(&root.without_cancel().with_timeout(SHUTDOWN_TIME))?)
+        let listener = TcpListener::bind("127.0.0.1:0")?;
+        println!("listening on {}", listener.local_addr()?);
+        program.go("server", move |stop| run_server(stop, &work, &listener, &queue));
+
+        // The first part to return stops the others.
+        program.go("signals", move |stop| {
+            stop.ticker(POLL).find(|_| signalled.load(Ordering::Relaxed));
+            Ok(())
+        });
+        Ok(())
+    })
 }
 
-/// The lower service: a queue, a supervised worker, and a clean-up that stores what is left.
-fn start_queue(s: &Tasks<anyhow::Error>, pace: Duration) -> Sender<String> {
-    let (queue, jobs) = async_channel::bounded(QUEUE_LENGTH);
-    let left = jobs.clone();
-    let supervisor = Supervisor::new()
+/// The lower part: a supervised worker, and then a drain of what is left.
+fn run_queue(stop: &Context, jobs: &Receiver<String>, pace: Duration) -> Result<()> {
+    let own = jobs.clone();
+    let supervised = Supervisor::new()
         .budget(10, Duration::from_secs(60))
         .fatal_if(anyhow::Error::is::<io::Error>)
         .observe(|name, event| eprintln!("{name}: {event}"))
-        .worker("worker", Restart::OnFailure, move |ctx| work(ctx, &jobs, pace));
-    s.named("supervisor").go(|ctx| supervisor.run(ctx));
-    s.named("drain").on_close(DRAIN_TIME, move |ctx| {
-        left.close();
-        eprintln!("draining {} jobs", left.len());
-        while let Ok(job) = ctx.block_on(left.recv())? {
-            store(&job)?;
-        }
-        Ok(())
-    });
-    queue
+        .worker("worker", Restart::OnFailure, move |ctx| store_jobs(ctx, &own, pace))
+        .run(stop);
+    jobs.close();
+    eprintln!("draining {} jobs", jobs.len());
+    let drained = std::iter::from_fn(|| jobs.try_recv().ok()).try_for_each(|job| store(&job));
+    supervised.and(drained.context("draining"))
 }
 
-fn work(ctx: &Context, jobs: &Receiver<String>, pace: Duration) -> Result<()> {
+fn store_jobs(ctx: &Context, jobs: &Receiver<String>, pace: Duration) -> Result<()> {
     while let Ok(job) = ctx.block_on(jobs.recv())? {
         store(&job)?;
         ensure!(job != "crash", "told to crash");
@@ -80,51 +79,50 @@ fn store(job: &str) -> io::Result<()> {
     writeln!(io::stdout(), "stored {job}")
 }
 
-/// The upper service: a listener, and a task for each connection.
-fn start_server(s: &Tasks<io::Error>, queue: Sender<String>) -> io::Result<SocketAddr> {
-    // A stuck connection must not use up the time that the queue needs to drain.
-    s.set_stop_timeout(STOP_TIME);
-    let listener = TcpListener::bind("127.0.0.1:0")?;
+/// The upper part: a listener, and a task for each connection.
+fn run_server(
+    stop: &Context,
+    work: &Context,
+    listener: &TcpListener,
+    queue: &Sender<String>,
+) -> Result<()> {
     listener.set_nonblocking(true)?;
-    let (address, connections) = (listener.local_addr()?, s.named("connection"));
-    s.named("listener").go(move |ctx| {
-        loop {
-            ctx.check()?;
+    errgroup::scope(stop, |s| {
+        while !stop.is_done() {
             match listener.accept() {
-                Ok((stream, peer)) => {
-                    let queue = queue.clone();
-                    connections.go(move |ctx| {
-                        // One client's trouble must not fail the service.
-                        if let Err(error) = serve(ctx, stream, &queue) {
-                            eprintln!("{peer}: {error}");
-                        }
-                        Ok(())
-                    });
-                }
+                Ok((stream, peer)) => s.named("connection").go(move |stop| {
+                    // One client's trouble must not fail the server.
+                    if let Err(error) = serve(stop, work, &stream, queue) {
+                        eprintln!("{peer}: {error}");
+                    }
+                    Ok(())
+                }),
                 Err(error) => {
                     if error.kind() != io::ErrorKind::WouldBlock {
                         eprintln!("cannot accept: {error}");
                     }
-                    ctx.sleep(POLL)?;
+                    _ = stop.sleep(POLL);
                 }
             }
         }
-    });
-    s.on_close(Duration::ZERO, |_| writeln!(io::stderr(), "server closed"));
-    Ok(address)
+        anyhow::Ok(())
+    })?;
+    Ok(writeln!(io::stderr(), "server closed")?)
 }
 
-fn serve(ctx: &Context, stream: TcpStream, queue: &Sender<String>) -> Result<()> {
+fn serve(
+    stop: &Context,
+    work: &Context,
+    mut stream: &TcpStream,
+    queue: &Sender<String>,
+) -> Result<()> {
     stream.set_nonblocking(false)?;
-    // Shutting the socket down is what ends a blocked read or write.
-    let socket = stream.try_clone()?;
-    let hang_up = ctx.after(move || drop(socket.shutdown(Shutdown::Both)));
-    let served = accept_lines(ctx, &stream, queue);
-    hang_up.stop();
-    served
-}
+    // The stop ends the wait for a line, and an answer that is on its way gets the grace period. On
+    // Windows a shutdown does not end a read that has begun, so an idle client uses up that period.
+    let (reads, writes) = (stream.try_clone()?, stream.try_clone()?);
+    let _no_more_lines = stop.after_guarded(move || drop(reads.shutdown(Shutdown::Read)));
+    let _hang_up = work.after_guarded(move || drop(writes.shutdown(Shutdown::Both)));
 
-fn accept_lines(ctx: &Context, mut stream: &TcpStream, queue: &Sender<String>) -> Result<()> {
     let mut reader = BufReader::new(stream);
     loop {
         let mut line = String::new();
@@ -132,7 +130,7 @@ fn accept_lines(ctx: &Context, mut stream: &TcpStream, queue: &Sender<String>) -
             return Ok(());
         }
         ensure!(line.ends_with('\n'), "a line is too long, or was cut off");
-        ctx.block_on(queue.send(line.trim_end().to_owned()))??;
+        stop.block_on(queue.send(line.trim_end().to_owned()))??;
         stream.write_all(b"ok\n")?;
     }
 }

@@ -14,29 +14,32 @@
 //! assert_eq!(group.wait().unwrap_err().kind(), io::ErrorKind::NotFound);
 //! ```
 //!
-//! | To | Use | Feature |
-//! | --- | --- | --- |
-//! | Run tasks and get the first error | [`Group`] | |
-//! | Cancel, set a deadline, or carry a value | [`Context`] | |
-//! | Start tasks from tasks, also under a limit | [`Spawner::go_queued`] | |
-//! | Stop spawning after a failure, and fail if work was skipped | [`Group::go_checked`] | |
-//! | Choose and tune the threads | [`Executor`], [`PoolConfig`] | |
-//! | Let tasks borrow, and get their values | `scope` | `scope` |
-//! | Do one job for each item | `map`, `for_each` | `scope` |
-//! | Take each result as it comes, in constant memory | `stream` | `scope` |
-//! | Take the first of several alternatives that succeeds | `first_ok` | `scope` |
-//! | Pass values from many tasks to one function | `Gatherer` | `scope` |
-//! | Filter or collect errors, or catch panics | `Builder` | `policy` |
-//! | Run one task in the background | `Solo` | `solo` |
-//! | Share a weighted limit among groups | `Throttle` | `throttle` |
-//! | Own long-lived tasks, and restart them | `service`, `supervise` | `service` |
-//! | Run futures on tokio | `AsyncGroup`, `map_async` | `tokio`, opt-in |
-//! | Cancel on Ctrl-C or SIGTERM | `Context::with_signals` | `signal`, opt-in |
-//! | Fail a test that leaves tasks running | `leak` | `leak`, opt-in |
-//! | Run each task in its spawner's span | | `tracing`, opt-in |
+//! # Which call to use
 //!
-//! In the repository, `docs/recipes.md` has complete programs, `SPEC.md` states each guarantee, and
+//! | You have | Use | Tasks borrow | You get |
+//! | --- | --- | --- | --- |
+//! | One job for each item | [`map`], [`for_each`] | Yes | The values in the items' order, or the first error |
+//! | An input that is large or endless | [`stream`] | Yes | Each value in order, as it comes, in constant memory |
+//! | A few different jobs inside one function | [`scope`] | Yes | A typed handle for each, and the first error |
+//! | The same on tokio | [`scope_async`], [`map_async`] | No | The same. A failure drops the other futures |
+//! | Tasks that outlive the current function | [`Group`], which is Go's errgroup | No | The first error, from `wait` |
+//! | A `main` with a server and workers | [`Program`] | No | A stop in order that lets requests finish, and the root error |
+//! | Work to cancel, or to give a deadline | [`Context`] | | `check`, `sleep` and `ticker`, which end when it does |
+//!
+//! That is all that most programs need. The [`recipes`] are whole programs to start from, and show
+//! the traps. Every other call is for a special case, and its docs begin with when to prefer it.
+//! [`Builder`] has the options of all groups, scopes and maps.
+//!
+//! Four features are opt-in: `tokio` for the async calls, `signal` for contexts that Ctrl-C or SIGTERM
+//! cancels, `tracing` to run each task in its spawner's span, and `leak` for tests.
+//!
+//! In the repository, the README lists the specialised calls, `SPEC.md` states each guarantee, and
 //! `docs/verification.md` gives the evidence.
+// The docs link to items of every feature, and are checked with all of them on.
+#![cfg_attr(
+    not(all(feature = "scope", feature = "service", feature = "signal", feature = "tokio")),
+    allow(rustdoc::broken_intra_doc_links)
+)]
 #![cfg_attr(not(any(feature = "scope", feature = "signal")), forbid(unsafe_code))]
 #![deny(unsafe_code)]
 // The core names no layer's feature, so some of it goes unused in a build without them all.

@@ -8,7 +8,8 @@ impl Context {
     ///
     /// Prefer it to [`after`](Self::after) for a callback that belongs to one request, such as one
     /// that shuts down a socket to end a blocked read. Every way out of the function, an early `?`
-    /// included, then unregisters `f` and drops what it holds.
+    /// included, then unregisters `f` and drops what it holds. On Windows such a read needs a timeout
+    /// too: see the [recipe](crate::recipes#a-blocking-socket-read).
     ///
     /// Bind the guard to a name such as `_guard`: `let _ =` drops it at once. The drop is
     /// [`After::stop`], so it does not wait for a callback that is due or running.

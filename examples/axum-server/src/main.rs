@@ -5,17 +5,14 @@
 //! line each, in the order of the command line.
 
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, bail, ensure};
-use axum::extract::{Path, Request, State};
+use axum::extract::{Path, State};
 use axum::http::StatusCode;
-use axum::middleware::{self, Next};
-use axum::response::Response;
 use axum::{Router, routing::get};
-use errgroup::service::{Stack, Tasks};
 use errgroup::supervise::{Restart, Supervisor};
-use errgroup::{Context, ContextError, Signal, map_async};
+use errgroup::{Context, ContextError, Program, Signal, map_async};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 
@@ -37,12 +34,19 @@ async fn main() -> Result<()> {
     let config = parse(std::env::args().skip(1).collect()).context(USAGE)?;
     let signals = Context::background().with_signals(&[Signal::Interrupt, Signal::Terminate])?;
 
-    // A stack closes its services in reverse order, so the workers run until the last request ends.
-    let mut stack = Stack::new(&signals);
-    stack.start(|s| start_workers(s, config))?;
-    stack.start_async(|s| start_http(s, config)).await?;
-    stack.context().done().await;
-    Ok(stack.close_async().await?)
+    // The parts stop in reverse order, so the workers run until the last request has ended.
+    Program::run_async(&signals, config.grace, async |program, work| {
+        program.go_async("workers", move |stop| workers(config).run_async(&stop));
+
+        let listener = TcpListener::bind(config.listen).await.context("binding the listener")?;
+        println!("listening on {}", listener.local_addr()?);
+        let app = Router::new().route("/search/{word}", get(search)).with_state((config, work));
+        program.go_async("http", async |stop| {
+            Ok(axum::serve(listener, app).with_graceful_shutdown(stop.cancelled()).await?)
+        });
+        Ok(())
+    })
+    .await
 }
 
 fn parse(args: Vec<String>) -> Result<Config> {
@@ -56,43 +60,22 @@ fn parse(args: Vec<String>) -> Result<Config> {
     })
 }
 
-async fn start_http(s: Tasks<anyhow::Error>, config: Config) -> Result<()> {
-    let listener = TcpListener::bind(config.listen).await.context("binding the listener")?;
-    println!("listening on {}", listener.local_addr()?);
-    let app = Router::new()
-        .route("/search/{word}", get(search))
-        .layer(middleware::from_fn_with_state(s.clone(), track))
-        .with_state(config);
-    s.set_stop_timeout(config.grace);
-    s.named("http").go_async(async |ctx| {
-        Ok(axum::serve(listener, app).with_graceful_shutdown(ctx.cancelled()).await?)
-    });
-    Ok(())
-}
-
-/// Makes each request a task of the service, so that a shutdown can cut it off and name it.
-async fn track(
-    State(s): State<Tasks<anyhow::Error>>,
-    request: Request,
-    next: Next,
-) -> Result<Response, StatusCode> {
-    let name = format!("{} {}", request.method(), request.uri());
-    s.named(name).track(next.run(request)).await.or(Err(StatusCode::SERVICE_UNAVAILABLE))
-}
-
 async fn search(
-    State(config): State<Config>,
+    State((config, work)): State<(Config, Context)>,
     Path(word): Path<String>,
 ) -> Result<String, (StatusCode, String)> {
     if !word.chars().all(char::is_alphanumeric) {
         return Err((StatusCode::BAD_REQUEST, "a word has only letters and digits\n".into()));
     }
-    // Not a child of the service's context, since a shutdown lets the request finish.
-    let ctx = Context::background().with_timeout(config.deadline);
+    // A signal does not cancel `work`. The end of the grace period does.
+    let ctx = work.with_timeout(config.deadline);
     let answers = map_async(&ctx, None, config.backends, |_, backend| ask(backend, word.clone()));
     answers.await.map(|lines| lines.concat()).map_err(|error| {
-        let timed_out = error.is::<ContextError>();
-        let status = if timed_out { StatusCode::GATEWAY_TIMEOUT } else { StatusCode::BAD_GATEWAY };
+        let status = match error.downcast_ref() {
+            Some(ContextError::DeadlineExceeded) => StatusCode::GATEWAY_TIMEOUT,
+            Some(ContextError::Canceled) => StatusCode::SERVICE_UNAVAILABLE,
+            None => StatusCode::BAD_GATEWAY,
+        };
         (status, format!("{error:#}\n"))
     })
 }
@@ -109,22 +92,20 @@ async fn ask(backend: SocketAddr, word: String) -> Result<String> {
     exchange.await.with_context(|| format!("asking {backend}"))
 }
 
-fn start_workers(s: &Tasks<anyhow::Error>, config: Config) -> Result<()> {
-    let workers = Supervisor::new()
+fn workers(config: Config) -> Supervisor<anyhow::Error> {
+    Supervisor::new()
         .backoff(Duration::from_millis(10), Duration::from_secs(10))
         .observe(|name, event| println!("{name} {event}"))
         .worker_async("uptime", Restart::Never, report_uptime)
-        .worker_async("health", Restart::OnFailure, move |ctx| check_health(ctx, config));
-    s.named("workers").go_async(|ctx| workers.run_async(&ctx));
-    Ok(())
+        .worker_async("health", Restart::OnFailure, move |ctx| check_health(ctx, config))
 }
 
 async fn report_uptime(ctx: Context) -> Result<()> {
-    for minutes in 0_u64.. {
-        println!("up for {minutes} min");
-        ctx.sleep_async(Duration::from_secs(60)).await?;
+    let (mut ticker, start) = (ctx.ticker(Duration::from_secs(60)), Instant::now());
+    loop {
+        println!("up for {} min", start.elapsed().as_secs() / 60);
+        let Some(_) = ticker.next_async().await else { return Ok(()) };
     }
-    Ok(())
 }
 
 /// Fails when the first back-end does. The supervisor then restarts it, after a back-off.

@@ -183,11 +183,12 @@ fn sigterm_lets_a_request_in_flight_finish_and_exits_0() {
 }
 
 #[test]
-fn a_stuck_handler_is_cut_off_at_the_bound_and_named() {
+fn a_stuck_request_is_cancelled_at_the_end_of_the_grace_and_the_exit_says_so() {
     let server = Server::start(NEVER_MS, 50);
-    let _request = server.get("/search/stuck");
+    let request = server.get("/search/stuck");
     let _unanswered = server.searches();
     server.terminate();
+    assert_eq!(response(request), (503, "context canceled\n".into()));
     let (code, stderr) = server.exit();
-    assert!(code == Some(1) && stderr.contains("'GET /search/stuck'"), "{code:?}: {stderr}");
+    assert!(code == Some(1) && stderr.contains("'http'"), "{code:?}: {stderr}");
 }
