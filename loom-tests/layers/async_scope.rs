@@ -3,9 +3,10 @@
 use std::future::pending;
 
 use errgroup::{Context, scope_async};
+use loom::thread;
 
 use crate::support::aids::{OnDrop, assert_saw, saw, with};
-use crate::support::{Plain, bounded};
+use crate::support::{Plain, bounded, exhaustive};
 
 fn block_on<F: Future>(future: F) -> F::Output {
     Context::background().block_on(future).unwrap()
@@ -14,7 +15,7 @@ fn block_on<F: Future>(future: F) -> F::Output {
 /// Checks: ASCOPE-2, ASCOPE-3.
 #[test]
 fn a_task_s_error_wins_over_the_body_s_join_of_it() {
-    bounded(3, || {
+    exhaustive(|| {
         let result = block_on(scope_async(&Context::background(), async |s| {
             let handle = s.spawn(async { Err::<(), _>("boom".to_owned()) }).await;
             handle.join().await.or(Err("a task failed".to_owned()))
@@ -26,7 +27,7 @@ fn a_task_s_error_wins_over_the_body_s_join_of_it() {
 /// Checks: ASCOPE-1, ASCOPE-2, ASCOPE-3.
 #[test]
 fn the_body_s_error_drops_a_pending_task_before_the_return() {
-    bounded(3, || {
+    exhaustive(|| {
         let drops = Plain::default();
         let capture = OnDrop(with!(drops => move || drops.add(1)));
         let result = block_on(scope_async(&Context::background(), async |s| {
@@ -44,7 +45,7 @@ fn the_body_s_error_drops_a_pending_task_before_the_return() {
 /// Checks: ASCOPE-1, ASCOPE-4.
 #[test]
 fn a_blocking_task_that_races_a_cancel_is_joined_or_fails_unrun() {
-    bounded(2, || {
+    bounded(3, || {
         let ((parent, canceller), runs) = (Context::background().with_cancel(), Plain::default());
         let task = with!(runs => move |_: &Context| Ok(runs.add(1)));
         let result = block_on(scope_async(&parent, async |s| {
@@ -66,11 +67,15 @@ fn an_outer_scope_waits_for_the_blocking_task_of_a_scope_that_it_has_dropped() {
             ctx.wait();
             Ok::<_, String>(ends.add(1))
         });
-        let inner = scope_async(&Context::background(), async |s| {
-            let _handle = s.spawn_blocking(task).await;
-            pending::<Result<(), String>>().await
-        });
-        assert!(block_on(scope_async(&parent, |_| inner)).is_err());
-        assert_eq!(ends.get(), 1);
+        let nest = move || {
+            let inner = scope_async(&Context::background(), async |s| {
+                let _handle = s.spawn_blocking(task).await;
+                pending::<Result<(), String>>().await
+            });
+            assert!(block_on(scope_async(&parent, |_| inner)).is_err());
+            assert_eq!(ends.get(), 1);
+        };
+        // Two scopes do not fit the stack of a model's first thread.
+        thread::Builder::new().stack_size(1 << 16).spawn(nest).unwrap().join().unwrap();
     });
 }

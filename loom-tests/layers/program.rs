@@ -37,7 +37,7 @@ fn a_signal_stops_each_part_after_the_end_of_the_one_above() {
 /// Checks: MAIN-1, MAIN-4.
 #[test]
 fn a_part_s_error_wins_over_the_failure_of_the_start_that_it_causes() {
-    bounded(2, || {
+    bounded(3, || {
         let result = Program::run(&Context::background(), GRACE, |program, _| {
             program.go("database", |_| Err("connection lost".to_owned()));
             program.stopping().wait();
