@@ -10,7 +10,8 @@ use crate::protocol::waitlist::Key;
 
 /// A callback registered by [`Context::after`](crate::Context::after).
 ///
-/// Dropping this leaves the callback registered.
+/// Dropping this leaves the callback registered. [`Context::after_guarded`](crate::Context::after_guarded)
+/// gives a guard that unregisters it.
 ///
 /// ```
 /// let after: errgroup::After = errgroup::Context::background().after(|| unreachable!());

@@ -173,6 +173,9 @@ impl Context {
 
     /// Fails if the context is done, for use as `ctx.check()?`.
     ///
+    /// The error says only how the context ended. [`check_cause`](Self::check_cause) says why, as
+    /// in the [recipe](crate::recipes#a-filter-that-keeps-cancellations).
+    ///
     /// ```
     /// fn step(ctx: &errgroup::Context) -> std::io::Result<()> {
     ///     ctx.check()?;
@@ -213,6 +216,8 @@ impl Context {
 
     /// Sleeps for `duration`, or fails as soon as the context is done.
     ///
+    /// For periodic work, prefer a [`ticker`](Self::ticker), which does not drift.
+    ///
     /// ```
     /// use std::time::Duration;
     ///
@@ -239,6 +244,9 @@ impl Context {
     }
 
     /// Polls `f` on this thread until it is ready or the context is done: Go's `select` on `Done`.
+    ///
+    /// Prefer it for a wait that has an async form, such as a channel's. For a call that has none,
+    /// there is [`run_or_abandon`](Self::run_or_abandon).
     ///
     /// The context is checked before each poll, so a done context gives an error even if the future
     /// is ready.
@@ -274,6 +282,9 @@ impl Context {
 
     /// Runs `f` on the pool once the context is done: Go's `AfterFunc`. If the pool can get no
     /// thread at all, `f` runs on the cancelling thread.
+    ///
+    /// Prefer [`after_guarded`](Self::after_guarded) unless the callback is to outlive the current
+    /// function: an early `?` leaves this one registered.
     ///
     /// It runs even if this context and the returned handle have been dropped by then. A panic in
     /// it reaches the panic hook and goes no further.

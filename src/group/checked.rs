@@ -10,6 +10,8 @@ impl<E: From<ContextError> + Send + 'static> Group<E> {
     /// Starts `task` unless `ctx` is done first, and says whether it did. It blocks while the group
     /// is full.
     ///
+    /// Prefer it to `go` in a loop that should stop spawning after a failure.
+    ///
     /// A task that is not started is dropped. The context's error then becomes the group's error,
     /// unless the group has one already, and the group's context is cancelled. So a loop may simply
     /// stop on `false`: the wait will not return `Ok`. A `Builder`'s filter cannot drop that error.
@@ -44,6 +46,8 @@ impl<E: From<ContextError> + Send + 'static> Group<E> {
 
 impl<E: From<ContextError> + Send + 'static> Spawner<E> {
     /// As [`Group::go_checked`], but returns the context's error, for `?` inside a task.
+    ///
+    /// Prefer it to `go` in a loop that should stop spawning after a failure.
     ///
     /// A closed group refuses the task with [`Canceled`](ContextError::Canceled). If the caller is
     /// not one of the group's tasks, the wait may have returned already, so check the result.

@@ -22,6 +22,9 @@ use crate::sync;
 
 /// Tasks that run on threads and are waited for together: Go's `errgroup.Group`.
 ///
+/// Prefer [`scope`](crate::scope) when the tasks end within the current function. A group can be
+/// kept in a struct, or returned.
+///
 /// [`wait`](Self::wait) returns the first error, as the task returned it. By default each task
 /// behaves as if it had a thread of its own, so it may block. Threads are reused, so thread-locals
 /// outlive a task. [`Executor`](crate::Executor) has the other choices.
@@ -107,7 +110,7 @@ impl<E: Send + 'static> Group<E> {
 
     /// Starts `task` without ever blocking. If the group is full, the task waits in its queue.
     ///
-    /// This is the spawn for recursive work under a limit. Queued tasks and blocked spawners get
+    /// Prefer it to `go` for recursive work under a limit. Queued tasks and blocked spawners get
     /// slots in the order in which they came, and the wait covers the queued tasks. They always run,
     /// also after a failure, a cancel, a drop or a [`detach`](Self::detach), so no work is skipped
     /// in silence. Start each with `ctx.check()?` to make the queue drain quickly after a failure.
@@ -141,6 +144,8 @@ impl<E: Send + 'static> Group<E> {
 
     /// Starts `task` if a slot is free and nobody is waiting for one. Never blocks.
     ///
+    /// Prefer it to `go` when the caller has something better to do than wait for a slot.
+    ///
     /// # Panics
     ///
     /// If the pool has no thread and the OS refuses one. The task is not run.
@@ -162,6 +167,8 @@ impl<E: Send + 'static> Group<E> {
     }
 
     /// As [`go`](Self::go), but refuses the task once `ctx` is done, even if a slot is free.
+    ///
+    /// Prefer it to `go_checked` only when the caller will run or keep a refused task.
     ///
     /// A refused task is handed back, and is **no error of the group**: the caller must run it or
     /// report it. A loop that should stop and fail wants [`go_checked`](Self::go_checked) instead.
@@ -260,6 +267,9 @@ impl<E: Send + 'static> Group<E> {
     /// Waits until no task is active, closes the group, cancels its context, and returns the first
     /// error.
     ///
+    /// If tasks are joined by channels, a closed channel can hide the task that really failed: see
+    /// the [recipe](crate::recipes#the-root-error-of-a-pipeline).
+    ///
     /// # Panics
     ///
     /// Resumes the first panic of a task, even if another task returned an error. Also panics where it would wait
@@ -283,6 +293,8 @@ impl<E: Send + 'static> Group<E> {
     /// As [`wait`](Self::wait), but it can be repeated: the group stays open, and each call returns a
     /// clone of the first error. It cancels the group's context as `wait` does, so to wait between
     /// rounds of tasks that use that context, call [`wait_timeout`](Self::wait_timeout).
+    ///
+    /// Prefer it to `wait` when several threads need the result.
     ///
     /// # Panics
     ///
@@ -313,6 +325,9 @@ impl<E: Send + 'static> Group<E> {
 
     /// Waits up to `timeout` for no task to be active, and says whether none is. Changes nothing.
     ///
+    /// Prefer it to `wait` when the caller has other work to do meanwhile, such as showing
+    /// progress.
+    ///
     /// ```
     /// use std::time::Duration;
     ///
@@ -331,6 +346,8 @@ impl<E: Send + 'static> Group<E> {
 
     /// Closes the group and cancels its context, without joining. Its tasks run on, and what they
     /// return is dropped.
+    ///
+    /// Prefer it to a drop only when the tasks may outlive their owner.
     ///
     /// ```
     /// let (group, ctx) = errgroup::Group::<String>::with_context(&errgroup::Context::background());

@@ -10,6 +10,8 @@ use crate::protocol::task::Origin;
 
 /// Starts tasks in a [`Group`](crate::Group) from its own tasks or from other threads.
 ///
+/// Prefer it to sharing the group when tasks start tasks, since the group's wait needs to own it.
+///
 /// It does not keep the group open. A task is either joined by the group's wait, or refused as
 /// [closed](crate::Reason::Closed) and handed back. While any task is active, the wait goes on and
 /// spawning works, unless the group has been [detached](crate::Group::detach).
@@ -54,6 +56,8 @@ impl<E: Send + 'static> Spawner<E> {
 
     /// As [`Group::go_queued`](crate::Group::go_queued), but refuses the task if the group is closed.
     ///
+    /// Prefer it to `go` in a task that starts tasks in its own group under a limit.
+    ///
     /// # Panics
     ///
     /// As [`Group::go_queued`](crate::Group::go_queued).
@@ -87,6 +91,8 @@ impl<E: Send + 'static> Spawner<E> {
 
     /// As [`Group::try_go`](crate::Group::try_go), but refuses the task if the group is closed.
     ///
+    /// Prefer it to `go` when the caller has something better to do than wait for a slot.
+    ///
     /// ```
     /// let group = errgroup::Group::<String>::new();
     /// group.set_limit(0);
@@ -105,6 +111,8 @@ impl<E: Send + 'static> Spawner<E> {
     }
 
     /// As [`Group::go_until`](crate::Group::go_until), but refuses the task if the group closes first.
+    ///
+    /// Prefer it to `go_checked` only when the caller will run or keep a refused task.
     ///
     /// # Panics
     ///

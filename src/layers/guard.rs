@@ -1,6 +1,6 @@
 //! A context's callback that is unregistered on drop.
 
-use crate::seam::{After, Context};
+use crate::context::{After, Context};
 
 impl Context {
     /// Runs `f` on the pool if the context becomes done while the returned guard is alive. Needs the

@@ -5,7 +5,8 @@
 
 use std::cell::RefCell;
 
-use crate::seam::{Context, sync};
+use crate::context::Context;
+use crate::sync;
 
 sync::local! {
     static CURRENT: RefCell<Option<Context>> = const { RefCell::new(None) };

@@ -1,5 +1,4 @@
-//! Everything that is built on the core. Each layer has a feature, and reaches the core through
-//! `src/seam.rs`.
+//! Everything that is built on the core. The core reaches it only through `hooks`.
 
 #[cfg(feature = "scope")]
 pub(crate) mod abandon;

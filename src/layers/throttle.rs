@@ -13,8 +13,12 @@ use crate::sync::Mutex;
 
 /// A weighted limit that groups, scopes and async code can share. A clone is the same throttle.
 ///
-/// Requests are served in order of arrival, so light ones cannot starve a heavy one. Acquire
-/// before the spawn and move the [`Permit`] into the task: then work that waits holds no thread.
+/// Prefer it to a group's limit when several groups share one limit, or when tasks have weights.
+///
+/// Requests are served in order of arrival, so light ones cannot starve a heavy one. In a loop
+/// that feeds a group, acquire before the spawn and move the [`Permit`] into the task: then work
+/// that waits holds no thread. In recursive work that can deadlock, so acquire inside the task, as
+/// in the [recipe](crate::recipes#a-throttle-in-a-recursive-walk).
 /// Tasks that take no permit run unthrottled in the same group.
 ///
 /// ```
@@ -82,6 +86,9 @@ impl Throttle {
 
     /// Blocks until it is this request's turn and `weight` fits.
     ///
+    /// In recursive work, do not acquire for a task that is yet to be spawned: see the
+    /// [recipe](crate::recipes#a-throttle-in-a-recursive-walk).
+    ///
     /// It fails once `ctx` is done, even if there is room, and at once if `weight` is above the
     /// capacity. A weight of 0 always fits, but waits its turn.
     ///
@@ -101,6 +108,9 @@ impl Throttle {
 
     /// As [`acquire`](Self::acquire), for any executor. The request joins the queue when the future
     /// is first polled, and leaves it when the future is dropped.
+    ///
+    /// A future that is kept and no longer polled holds its turn: see the
+    /// [recipe](crate::recipes#an-acquire-that-is-no-longer-polled).
     ///
     /// With the feature `tokio` it spends tokio's cooperative budget, so a loop of it yields.
     ///

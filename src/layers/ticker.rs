@@ -3,7 +3,7 @@
 use std::iter::FusedIterator;
 use std::time::{Duration, Instant};
 
-use crate::seam::Context;
+use crate::context::Context;
 
 impl Context {
     /// Ticks once each `period` from now, until the context is done: Go's `time.NewTicker`. Needs

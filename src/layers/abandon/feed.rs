@@ -15,12 +15,14 @@ use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::{future, mem, panic};
 
-use crate::Executor;
-use crate::seam::{
-    Admission, Group, Options, Origin, Outcome, block,
-    sync::Mutex,
-    unwind::{self, Payload},
-};
+use crate::executor::Executor;
+use crate::executor::block;
+use crate::group::Group;
+use crate::group::outcome::Outcome;
+use crate::group::shared::{Admission, Options};
+use crate::protocol::task::Origin;
+use crate::protocol::unwind::{self, Payload};
+use crate::sync::Mutex;
 
 /// How many items may be made before they are asked for. Waking a thread for each item would cost
 /// more than most items do.

@@ -8,7 +8,7 @@ use std::{fmt, future};
 
 use self::feed::Feed;
 use super::intake;
-use crate::seam::{Context, ContextError};
+use crate::context::{Context, ContextError};
 
 impl Context {
     /// Runs `call` on a new thread, and returns its value, or fails as soon as the context is done.

@@ -8,8 +8,9 @@ use std::task::Poll;
 use std::time::Duration;
 
 use super::Program;
+use crate::context::Context;
 use crate::layers::service::CloseError;
-use crate::seam::{Context, unwind};
+use crate::protocol::unwind;
 
 impl<E: From<CloseError> + Display + Send + Sync + 'static> Program<E> {
     /// As [`run`](Self::run), for async code. Needs the feature `tokio`.

@@ -3,9 +3,10 @@
 use std::fmt::Display;
 use std::{io, mem};
 
+use crate::context::{Canceller, Context};
 use crate::layers::policy::Panicked;
 use crate::layers::service::CloseError;
-use crate::seam::{Canceller, Context, sync::Mutex};
+use crate::sync::Mutex;
 
 /// The only error that a part gives to its service. Its own errors are kept here, by value.
 pub(super) type Overran = &'static str;

@@ -8,7 +8,9 @@ use std::sync::{Arc, Weak};
 use std::task::{self, Wake, Waker};
 use std::time::Duration;
 
-use crate::seam::{Canceller, Context, Done, sync::Mutex, unwind};
+use crate::context::{Canceller, Context, Done};
+use crate::protocol::unwind;
+use crate::sync::Mutex;
 
 /// Dropping it cancels the work.
 pub(super) struct Grace {

@@ -16,10 +16,8 @@ use std::time::Duration;
 use self::ending::{Ending, Overran};
 use self::grace::Grace;
 use super::service::{CloseError, Stack, Tasks};
-use crate::seam::{
-    Context,
-    unwind::{self, Payload},
-};
+use crate::context::Context;
+use crate::protocol::unwind::{self, Payload};
 
 /// How long a part may take, beyond the grace period, to react to the cancellation of its work.
 const WIND_UP: Duration = Duration::from_secs(2);

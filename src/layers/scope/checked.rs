@@ -8,6 +8,8 @@ use crate::seam::{Admission, Context, ContextError, Origin};
 impl<'scope, E: From<ContextError> + Send + 'static> Scope<'scope, '_, E> {
     /// As [`Group::go_checked`](crate::Group::go_checked), but returns the context's error, for `?`.
     ///
+    /// Prefer it to `go` in a loop that should stop spawning after a failure.
+    ///
     /// The scope fails even if the caller ignores that error. If a task's error is what ended the
     /// context, the scope returns the task's error.
     ///

@@ -27,6 +27,9 @@ use crate::seam::{
 /// A parent that is done is no error in itself: the body and its tasks run, and see it in their
 /// context.
 ///
+/// If tasks are joined by channels, a closed channel can hide the task that really failed: see the
+/// [recipe](crate::recipes#the-root-error-of-a-pipeline).
+///
 /// # Panics
 ///
 /// Resumes the first panic of the body or a task, even if another returned an error.
@@ -78,6 +81,8 @@ impl<E: Display + Send + Sync + 'static> Builder<E> {
     }
 
     /// As [`scope`](Self::scope), but returns errors as [`Group::wait_all`](crate::Group::wait_all) does.
+    ///
+    /// Prefer it to `scope` under `keep_going` or `collect_errors`, which keep more than one error.
     ///
     /// # Panics
     ///
@@ -189,6 +194,9 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     /// As [`Group::go_queued`](crate::Group::go_queued): it never blocks, so tasks can use it to
     /// start more tasks under a limit.
     ///
+    /// Prefer it to `go` for recursive work, such as a
+    /// [directory walk](crate::recipes#a-directory-walker).
+    ///
     /// # Panics
     ///
     /// As [`Group::go_queued`](crate::Group::go_queued).
@@ -216,6 +224,8 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
     }
 
     /// As [`Group::try_go`](crate::Group::try_go).
+    ///
+    /// Prefer it to `go` when the caller has something better to do than wait for a slot.
     ///
     /// ```
     /// let builder = errgroup::Builder::<String>::new().limit(0);

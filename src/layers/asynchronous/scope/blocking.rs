@@ -4,9 +4,14 @@ use std::convert::Infallible;
 use std::panic;
 use std::sync::Arc;
 
-use crate::Executor;
+use crate::executor::Executor;
+use crate::group::Group;
+use crate::group::outcome::Outcome;
+use crate::group::shared::{Admission, Options};
 use crate::layers::asynchronous::nested;
-use crate::seam::{Admission, Group, Options, Origin, Outcome, sync::Mutex, unwind};
+use crate::protocol::task::Origin;
+use crate::protocol::unwind;
+use crate::sync::Mutex;
 
 /// Runs `call` as the one task of a blocking group, and gives its value or resumes its panic.
 ///

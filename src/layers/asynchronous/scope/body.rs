@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::task::Poll;
 
 use crate::layers::asynchronous::nested::Nested;
-use crate::seam::unwind::{self, Payload};
+use crate::protocol::unwind::{self, Payload};
 
 pub(super) struct Body<F> {
     future: Option<Pin<Box<F>>>,

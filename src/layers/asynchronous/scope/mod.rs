@@ -11,9 +11,12 @@ use std::panic;
 
 use self::body::Body;
 use super::{AsyncSpawner, AsyncTaskHandle};
-use crate::Executor;
+use crate::context::{Context, ContextError};
+use crate::executor::Executor;
+use crate::group::outcome::Failure;
 use crate::layers::policy::Builder;
-use crate::seam::{Context, ContextError, Failure, Origin, unwind};
+use crate::protocol::task::Origin;
+use crate::protocol::unwind;
 
 /// Runs `body`, and joins the tasks that it starts: [`scope`](crate::scope) for async code. Needs
 /// the features `tokio` and `scope`.
