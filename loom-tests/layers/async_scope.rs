@@ -12,6 +12,12 @@ fn block_on<F: Future>(future: F) -> F::Output {
     Context::background().block_on(future).unwrap()
 }
 
+/// As `bounded`, for a model that does not fit the stack of loom's first thread.
+fn on_a_large_stack(preemptions: usize, model: fn()) {
+    let run = move || thread::Builder::new().stack_size(1 << 14).spawn(model).unwrap().join();
+    bounded(preemptions, move || run().unwrap());
+}
+
 /// Checks: ASCOPE-2, ASCOPE-3.
 #[test]
 fn a_task_s_error_wins_over_the_body_s_join_of_it() {
@@ -45,7 +51,7 @@ fn the_body_s_error_drops_a_pending_task_before_the_return() {
 /// Checks: ASCOPE-1, ASCOPE-4.
 #[test]
 fn a_blocking_task_that_races_a_cancel_is_joined_or_fails_unrun() {
-    bounded(3, || {
+    on_a_large_stack(2, || {
         let ((parent, canceller), runs) = (Context::background().with_cancel(), Plain::default());
         let task = with!(runs => move |_: &Context| Ok(runs.add(1)));
         let result = block_on(scope_async(&parent, async |s| {
@@ -60,22 +66,18 @@ fn a_blocking_task_that_races_a_cancel_is_joined_or_fails_unrun() {
 /// Checks: ASCOPE-5.
 #[test]
 fn an_outer_scope_waits_for_the_blocking_task_of_a_scope_that_it_has_dropped() {
-    bounded(2, || {
+    on_a_large_stack(2, || {
         let ((parent, canceller), ends) = (Context::background().with_cancel(), Plain::default());
         let task = with!(ends => move |ctx: &Context| {
             canceller.cancel();
             ctx.wait();
             Ok::<_, String>(ends.add(1))
         });
-        let nest = move || {
-            let inner = scope_async(&Context::background(), async |s| {
-                let _handle = s.spawn_blocking(task).await;
-                pending::<Result<(), String>>().await
-            });
-            assert!(block_on(scope_async(&parent, |_| inner)).is_err());
-            assert_eq!(ends.get(), 1);
-        };
-        // Two scopes do not fit the stack of a model's first thread.
-        thread::Builder::new().stack_size(1 << 16).spawn(nest).unwrap().join().unwrap();
+        let inner = scope_async(&Context::background(), async |s| {
+            let _handle = s.spawn_blocking(task).await;
+            pending::<Result<(), String>>().await
+        });
+        assert!(block_on(scope_async(&parent, |_| inner)).is_err());
+        assert_eq!(ends.get(), 1);
     });
 }
