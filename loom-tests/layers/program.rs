@@ -46,3 +46,17 @@ fn a_part_s_error_wins_over_the_failure_of_the_start_that_it_causes() {
         assert_eq!(result.unwrap_err(), "connection lost");
     });
 }
+
+/// Checks: MAIN-4.
+#[test]
+fn a_start_that_sees_the_signal_in_the_parent_is_a_clean_stop() {
+    bounded(3, || {
+        let ((signals, signal), mut sender) = (Context::background().with_cancel(), None);
+        let result = Program::<String>::run(&signals, GRACE, |_, _| {
+            sender = Some(thread::spawn(move || signal.cancel()));
+            Err(signals.wait().into())
+        });
+        assert_eq!(result, Ok(()));
+        sender.unwrap().join().unwrap();
+    });
+}

@@ -12,6 +12,8 @@ use crate::sync::Mutex;
 pub(super) type Overran = &'static str;
 
 pub(super) struct Ending<E> {
+    /// It is done a moment before `stopping` is.
+    parent: Context,
     /// The stack's context.
     stopping: Context,
     /// Cancels the stack's parent.
@@ -29,8 +31,8 @@ enum Root<E> {
 }
 
 impl<E: Display + 'static> Ending<E> {
-    pub(super) fn new(stopping: &Context, stop: Canceller, work: &Context) -> Self {
-        Self { stopping: stopping.clone(), stop, work: work.clone(), root: Mutex::new(Root::None) }
+    pub(super) fn new(parent: Context, stopping: Context, stop: Canceller, work: Context) -> Self {
+        Self { parent, stopping, stop, work, root: Mutex::new(Root::None) }
     }
 
     /// Stops the program for a part that has returned `result` under the context `own`.
@@ -51,7 +53,8 @@ impl<E: Display + 'static> Ending<E> {
 
     /// Records `error` and then stops the program, unless the error only reports that stop.
     pub(super) fn fail(&self, error: E) {
-        if self.stopping.is_cancellation(&error) || self.work.is_cancellation(&error) {
+        if [&self.parent, &self.stopping, &self.work].iter().any(|ctx| ctx.is_cancellation(&error))
+        {
             return;
         }
         let message = error.to_string();

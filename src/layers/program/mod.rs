@@ -79,7 +79,9 @@ impl<E: From<CloseError> + Display + Send + Sync + 'static> Program<E> {
     /// The first error of a part or of `start` is returned as it was, and later ones are dropped.
     /// An error that only reports the stop [does not count](Context::is_cancellation), so a signal
     /// gives `Ok`, also during `start`. In an enum of your own, make the variant that holds a
-    /// `ContextError` `#[error(transparent)]`, so that it is recognised.
+    /// `ContextError` `#[error(transparent)]`, so that it is recognised. A part that finds the
+    /// channel to another part closed should return `Ok`, as in a
+    /// [pipeline](crate::recipes#the-root-error-of-a-pipeline), so that it cannot hide that part's error.
     ///
     /// If a part panicked, or if there is no such error but a part outlasted the grace period, the
     /// error is made from a [`CloseError`] that names the part. `anyhow::Error`, `io::Error`, a
@@ -175,7 +177,8 @@ impl<E: From<CloseError> + Display + Send + Sync + 'static> Program<E> {
         let (stack, stop_timeout) = (Stack::new(&running), grace.saturating_add(WIND_UP));
         let grace = Grace::new(stack.context(), grace);
         let work = grace.work().clone();
-        let ending = Arc::new(Ending::new(stack.context(), stop, &work));
+        let ending =
+            Arc::new(Ending::new(parent.clone(), stack.context().clone(), stop, work.clone()));
         (Self { stack, grace, stop_timeout, ending }, work)
     }
 

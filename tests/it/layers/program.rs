@@ -315,3 +315,17 @@ fn an_enum_of_the_user_s_comes_back_by_value() {
         assert_eq!(Arc::into_inner(id), Some(7));
     });
 }
+
+/// Checks: MAIN-7.
+#[cfg(feature = "tokio")]
+#[tokio::test]
+async fn a_program_can_be_a_task() {
+    let program = async {
+        Program::<Error>::run_async(&Context::background(), HOUR, async |program, _| {
+            tokio::task::yield_now().await;
+            Ok(program.go_async("job", async |_| Ok(())))
+        })
+        .await
+    };
+    tokio::spawn(program).await.unwrap().unwrap();
+}
