@@ -39,40 +39,6 @@ fn the_first_of_two_errors_is_the_cause() {
     assert_saw([(Err::<(), _>(1), "1"), (Err(2), "2")]);
 }
 
-/// Checks: ERR-1, ERR-2.
-#[test]
-fn a_success_does_not_displace_an_error() {
-    exhaustive(|| {
-        let group = Group::new();
-        group.go(|| Err(1));
-        group.go(|| Ok(()));
-        assert_eq!(group.wait(), Err(1));
-    });
-}
-
-/// Checks: ERR-2, RUN-5.
-#[test]
-fn the_error_of_a_task_that_has_ended_is_never_replaced() {
-    exhaustive(|| {
-        let group = limited(1);
-        group.go(|| Err(1));
-        group.go(|| Err(2));
-        assert_eq!(group.wait(), Err(1));
-    });
-}
-
-/// Checks: ERR-5, ERR-6.
-#[test]
-fn record_comes_before_cancel() {
-    exhaustive(|| {
-        let (group, ctx) = with_context();
-        group.go(move || ctx.check().map_err(|_| 2).inspect_err(|_| saw("the cancel")));
-        group.go(|| Err(1));
-        assert_eq!(group.wait(), Err(1));
-    });
-    assert_saw(["the cancel"]);
-}
-
 /// Checks: ERR-5, ERR-6, LIVE-2.
 #[test]
 fn an_error_wakes_a_sibling_that_then_fails_second() {

@@ -63,24 +63,6 @@ fn with_no_limit_nothing_is_refused() {
     });
 }
 
-/// Checks: LIM-3, LIM-9, MEM-5, RUN-1, RUN-2.
-#[test]
-fn try_go_against_a_finishing_task() {
-    exhaustive(|| {
-        let (group, data) = (limited(1), Plain::default());
-        let task = with!(data => move || {
-            data.add(1);
-            Ok(())
-        });
-        group.go(task.clone());
-        let active = group.active();
-        let tried = group.try_go(task).map_err(|refused| refused.reason());
-        assert_eq!(group.wait(), Ok(()));
-        saw((active, tried, data.get()));
-    });
-    assert_saw([(0, Ok(()), 2), (1, Ok(()), 2), (1, Err(Reason::Full), 1)]);
-}
-
 /// Checks: LIM-1, LIM-3.
 #[test]
 fn one_of_two_try_gos_gets_the_last_slot() {

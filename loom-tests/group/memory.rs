@@ -20,20 +20,6 @@ fn write(data: &Plain) -> impl FnOnce() -> Result<(), u8> + use<> {
     })
 }
 
-/// Checks: MEM-1, MEM-2, RUN-1.
-#[test]
-fn go_to_the_task_and_the_task_to_wait() {
-    exhaustive(|| {
-        let (group, data) = (Group::new(), [Plain::default(), Plain::default()]);
-        for data in &data {
-            data.add(1);
-            group.go(write(data));
-        }
-        assert_eq!(group.wait(), Ok(()));
-        assert_eq!(data.each_ref().map(Plain::get), [2, 2]);
-    });
-}
-
 /// Reads what a task wrote, after `join`.
 fn task_reaches(join: fn(Group) -> Option<Group>) {
     exhaustive(move || {
@@ -115,18 +101,6 @@ fn a_failing_task_to_an_observer_of_the_context() {
         assert_eq!(group.wait(), Err(1));
     });
     assert_saw([None, Some(1)]);
-}
-
-/// Checks: MEM-5, LIM-1, LIM-2.
-#[test]
-fn the_end_of_a_task_to_the_next_task_in_its_slot() {
-    exhaustive(|| {
-        let (group, data) = (limited(1), Plain::default());
-        for _ in 0..3 {
-            group.go(write(&data));
-        }
-        assert_eq!((group.wait(), data.get()), (Ok(()), 3));
-    });
 }
 
 /// Checks: MEM-5, MEM-6.

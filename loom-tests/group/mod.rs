@@ -1,4 +1,4 @@
-//! Groups. Each task gets a loom thread; `pool` has a group on the real pool.
+//! Groups. Each task gets a loom thread. `runtime` has groups on the real executors.
 
 #![allow(clippy::unit_arg, reason = "`Ok(step())` keeps a task on one line")]
 

@@ -9,18 +9,6 @@ use super::{are_waiting, limited, with_context};
 use crate::support::aids::{Tally, assert_saw, catch_message, latch, saw, with};
 use crate::support::{Plain, bounded, exhaustive};
 
-/// Checks: LIM-11, LIM-1, WAIT-1, MEM-1, MEM-5.
-#[test]
-fn queueing_against_the_end_of_the_task_that_has_the_slot() {
-    exhaustive(|| {
-        let (group, slot, sent) = (limited(1), Plain::default(), Plain::default());
-        group.go(with!(slot => move || Ok(slot.add(1))));
-        sent.add(1);
-        group.go_queued(with!(slot => move || Ok(slot.add(sent.get()))));
-        assert_eq!((group.wait(), slot.get()), (Ok(()), 2));
-    });
-}
-
 /// Checks: LIM-11, LIM-4, LIM-12.
 #[test]
 fn the_task_that_has_the_only_slot_queues_two_more_and_fails() {

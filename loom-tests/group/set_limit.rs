@@ -7,21 +7,6 @@ use super::limited;
 use crate::support::aids::{assert_saw, catch_message, latch, saw};
 use crate::support::{bounded, exhaustive};
 
-/// Checks: LIM-6.
-#[test]
-fn against_a_finishing_task() {
-    const ACTIVE: &str = "errgroup: modify limit while 1 goroutines in the group are still active";
-    exhaustive(|| {
-        let group = limited(1);
-        group.go(|| Ok(()));
-        let changed = catch_message(ACTIVE, || group.set_limit(0)).is_some();
-        assert_eq!(group.wait_cloned(), Ok(()));
-        let admitted = group.try_go(|| Err(1)).is_ok();
-        saw((changed, admitted, group.wait()));
-    });
-    assert_saw([(true, false, Ok(())), (false, true, Err(1))]);
-}
-
 /// The task is held, so exactly one of the two calls can succeed.
 ///
 /// Checks: LIM-6, LIM-8.

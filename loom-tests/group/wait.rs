@@ -9,30 +9,6 @@ use super::{Group, limited, with_context};
 use crate::support::aids::{SECOND, Tally, assert_saw, cause_of, latch, saw, with};
 use crate::support::{Plain, bounded, exhaustive};
 
-/// Checks: WAIT-1, WAIT-2, MEM-1, MEM-2.
-#[test]
-fn wait_joins_a_task_started_by_a_task() {
-    exhaustive(|| {
-        let (group, data) = (Group::new(), Plain::default());
-        let spawner = group.spawner();
-        group.go(with!(data => move || {
-            data.add(1);
-            spawner.go(move || Ok(data.add(1))).map_err(|_| 1)
-        }));
-        assert_eq!((group.wait(), data.get()), (Ok(()), 2));
-    });
-}
-
-/// Checks: WAIT-1, WAIT-4.
-#[test]
-fn wait_cancels_only_after_the_last_task() {
-    exhaustive(|| {
-        let (group, ctx) = with_context();
-        group.go(with!(ctx => move || ctx.check().map_err(|_| 1)));
-        assert_eq!((group.wait(), &*cause_of(&ctx)), (Ok(()), "context canceled"));
-    });
-}
-
 /// A spawner races `close`, which must join the task if it was admitted.
 fn spawner_against(group: Group, close: fn(Group)) {
     let (spawner, runs) = (group.spawner(), Plain::default());

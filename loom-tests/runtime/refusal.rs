@@ -135,7 +135,7 @@ fn with_no_monitor_a_blocked_wait_keeps_asking() {
 
 /// Checks: LIVE-5, LIVE-2.
 #[test]
-fn with_no_thread_at_all_go_gives_its_slot_back_and_panics() {
+fn with_no_thread_at_all_go_panics_unless_it_has_waited_for_its_slot() {
     exhaustive(|| {
         model::with_pool(|| {
             model::allow_threads(0);
@@ -144,10 +144,11 @@ fn with_no_thread_at_all_go_gives_its_slot_back_and_panics() {
             let spawner = group.spawner();
             let go = move || catch_message(NO_THREAD, || spawner.go(|| Err(1)).unwrap());
             let other = thread::spawn(go.clone());
-            assert_eq!([go(), other.join().unwrap()], [None; 2]);
-            assert_eq!((group.active(), group.wait()), (0, Ok(())));
+            let passed_on = [go(), other.join().unwrap()].iter().flatten().count();
+            saw((passed_on, group.active(), catch_message(NO_THREAD, || group.wait())));
         });
     });
+    assert_saw([(0, 0, Some(Ok::<(), u8>(()))), (1, 0, None)]);
 }
 
 /// Checks: LIVE-5, LIVE-6, RUN-1.

@@ -4,7 +4,7 @@ use errgroup::{Context, Group, model};
 use loom::thread;
 
 use super::quiet;
-use crate::support::aids::{Tally, latch, with};
+use crate::support::aids::{Tally, assert_saw, latch, saw, with};
 use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
 
 /// Checks: RUN-1, RUN-4, MEM-1, MEM-2, WAIT-1.
@@ -38,6 +38,36 @@ fn two_tasks_through_one_slot() {
             assert_eq!((group.wait(), data.get()), (Ok(()), 2));
         });
     });
+}
+
+/// Checks: ERR-2, ERR-3.
+#[test]
+fn two_errors_race() {
+    bounded(2, || {
+        model::with_pool(|| {
+            model::set_cores(3);
+            let group = Group::new();
+            group.go(|| Err(1));
+            group.go(|| Err(2));
+            saw(group.wait().unwrap_err());
+        });
+    });
+    assert_saw([1, 2]);
+}
+
+/// Checks: WAIT-2, WAIT-3.
+#[test]
+fn a_spawn_races_with_the_wait() {
+    bounded(3, || {
+        model::with_pool(|| {
+            let (group, data) = (Group::<u8>::new(), Plain::default());
+            let (spawner, task) = (group.spawner(), with!(data => move || Ok(data.add(1))));
+            let racer = thread::spawn(move || spawner.go(task).is_ok());
+            assert_eq!(group.wait(), Ok(()));
+            saw((data.get(), racer.join().unwrap()));
+        });
+    });
+    assert_saw([(1, true), (0, false)]);
 }
 
 /// Checks: LIVE-1, ERR-5, ERR-6.

@@ -337,11 +337,12 @@ impl<'scope, E: Send + 'static> Scope<'scope, '_, E> {
         // before `'scope` ends.
         // 1. Each caller, all in this file, passes `body` straight to `Shared::start` or
         //    `Shared::go_blocking`. By the time that those return or unwind, it has been dropped, or
-        //    it holds a permit of the semaphore, or it is listed behind a task that holds one and
-        //    gets a permit before the count can reach zero. (Under a limit of 0 it can be listed behind
-        //    no task, but then the caller, which the scope also waits for, is still blocked.) Its permit is released only after it has
-        //    been called or dropped, even if that panics. All that outlasts the call (an error, a
-        //    payload, the worker's `Arc` of the queue) is `'static`.
+        //    it has a permit of the semaphore, or it is queued behind a task that has one and gets a
+        //    permit before the count can reach zero. (Under a limit of 0 it can be in line behind no
+        //    task, but then the caller, which borrows the scope, is still blocked.) A `Task` gives up
+        //    its permit only after its body has been called or dropped, even if that panics, and
+        //    whatever the executor does. All that outlasts the call (an error, a payload, the handle
+        //    of the backlog) is `'static`.
         // 2. `Builder::run` makes the only semaphore that a `Scope` refers to. It aborts rather than
         //    go on before it has seen that semaphore idle and closed it, in one step under its lock.
         //    So no permit is held then, and none is taken later.

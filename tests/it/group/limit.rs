@@ -354,3 +354,20 @@ fn recursion_that_runs_refused_tasks_in_place_finishes() {
         assert_eq!((group.wait(), leaves.load(SeqCst)), (Ok(()), 3_usize.pow(7)));
     });
 }
+
+/// Checks: LIM-8.
+#[test]
+fn raising_a_limit_of_zero_starts_the_task_of_every_blocked_go() {
+    watched(|| {
+        let (group, together) = (limited(0), Arc::new(Barrier::new(5)));
+        std::thread::scope(|threads| {
+            for _ in 0..5 {
+                let together = together.clone();
+                threads.spawn(|| group.go(move || Ok(_ = together.wait())));
+            }
+            until(|| waiting(&group) == 5);
+            group.set_limit(5);
+        });
+        assert_eq!(group.wait(), Ok(()));
+    });
+}

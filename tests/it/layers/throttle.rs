@@ -270,3 +270,43 @@ fn a_cancelled_request_has_the_context_error_as_its_source() {
     assert!(std::error::Error::source(&AcquireError::Full).is_none());
     assert_eq!(String::from(error), "context canceled");
 }
+
+/// Checks: THR-3.
+#[test]
+fn a_request_that_timed_out_says_so_once() {
+    let error = anyhow::Error::from(AcquireError::from(ContextError::DeadlineExceeded));
+    assert_eq!(format!("{error:#}"), "stopped waiting for the throttle: context deadline exceeded");
+}
+
+/// Checks: THR-3.
+#[cfg(feature = "policy")]
+#[test]
+fn a_cancelled_request_is_a_cancellation_inside_an_enum_too() {
+    #[derive(Debug, thiserror::Error)]
+    enum Error {
+        #[error("no turn: {0}")]
+        Throttle(#[from] AcquireError),
+    }
+    let (ctx, canceller) = Context::background().with_cancel();
+    canceller.cancel();
+    let error = Throttle::new(1).acquire(&ctx, 1).unwrap_err();
+    assert!(ctx.is_cancellation(&error) && ctx.is_cancellation(&Error::from(error)));
+    assert!(!ctx.is_cancellation(&Error::from(AcquireError::Full)));
+}
+
+/// Checks: THR-4.
+#[test]
+fn shrinking_wakes_only_the_requests_that_are_now_too_heavy() {
+    let (ctx, throttle) = (Context::background(), Throttle::new(9));
+    let (_held, woken) =
+        (throttle.try_acquire(9).unwrap(), Arc::new(std::sync::Mutex::new(vec![])));
+    let _requests = [1, 5, 6, 2, 9].map(|weight| {
+        let woken = woken.clone();
+        let waker = crate::group::fixtures::on_wake(move || woken.lock().unwrap().push(weight));
+        let mut request = Box::pin(throttle.acquire_async(&ctx, weight));
+        assert!(request.as_mut().poll(&mut task::Context::from_waker(&waker)).is_pending());
+        request
+    });
+    throttle.resize(5);
+    assert_eq!(*woken.lock().unwrap(), [6, 9]);
+}

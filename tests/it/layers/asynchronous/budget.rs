@@ -76,3 +76,17 @@ fn a_spent_budget_does_not_stall_a_blocking_executor_inside_a_task() {
         runtime.block_on(runtime.spawn(task)).unwrap();
     });
 }
+
+/// Checks: CTX-10.
+#[test]
+fn block_on_is_not_held_to_a_budget_that_nothing_refills() {
+    watched(|| {
+        current_thread().block_on(async {
+            let (sender, mut receiver) = tokio::sync::mpsc::unbounded_channel();
+            (0..1_000).for_each(|item| sender.send(item).unwrap());
+            for item in 0..1_000 {
+                assert_eq!(Context::background().block_on(receiver.recv()), Ok(Some(item)));
+            }
+        });
+    });
+}
