@@ -1,23 +1,28 @@
 //! An executor for models, which does whatever the handle allows. Present only under `--cfg loom`.
 //!
 //! Each `choice` is tried both ways, and loom tries every schedule of the threads. So a task is run
-//! by value or through the backlog, on a new thread or a reused one, at any time and in any order,
-//! and is ended in each of the three ways. If told to, the adversary also drops tasks unrun.
+//! by value or through the backlog, on a new thread or a reused one, at any time and in any order.
+//! If told to, the adversary also drops tasks unrun.
 //!
-//! The real executors have the same calls and no others. Whatever else they do, such as taking the
-//! pool's lock or reusing a thread, only rules out some of these schedules. Taking a task by its
-//! id, or back into the backlog, changes only the order in which tasks start. A refused thread is
-//! the one thing left out, and has models of its own.
+//! The real executors have the handle's calls and no others, so they can do no more than this:
+//!
+//! - Their own locks, and their choice of thread, only rule out some of these schedules.
+//! - Taking a task by its id changes only which starts first.
+//! - Dropping a task that has run, or calling `next` without going on, is the same transition as the
+//!   `next` below. The one difference is that another worker gets the following task, as it may here.
+//!
+//! A refused thread is the one thing left out. It has models of its own.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 use super::queue::{Queue, Task, Unstarted};
 use super::{current, plug};
-use crate::sync::{self, choice::next as choice};
+use crate::sync::{self, choice::Coins};
 
 std::thread_local! {
     // All the threads of a model run on one real thread, so they share these.
+    static COINS: RefCell<Option<Coins>> = const { RefCell::new(None) };
     static DROPS: Cell<bool> = const { Cell::new(false) };
     static REUSED: Cell<bool> = const { Cell::new(false) };
 }
@@ -29,8 +34,14 @@ std::thread_local! {
 pub fn with_adversary(drops: bool, body: impl FnOnce()) -> bool {
     DROPS.set(drops);
     REUSED.set(false);
+    COINS.set(Some(Coins::new(8)));
     plug::with(start, body);
     REUSED.get()
+}
+
+fn choice() -> bool {
+    let coin = COINS.with_borrow_mut(|coins| coins.as_mut().expect("it is plugged in").take());
+    coin.toss()
 }
 
 fn start(task: Task) -> Result<(), Unstarted> {
@@ -50,28 +61,31 @@ fn spawn(queue: Arc<Queue>, task: Option<Task>) {
     sync::spawn("adversary", None, main).expect("the model allows it");
 }
 
-fn work(queue: &Arc<Queue>, mut next: Option<Task>) {
-    let (mut attends, mut has_run) = (next.is_none(), false);
-    while next.is_some() || attends {
-        let Some(mut task) = next.take().or_else(|| queue.take(None)) else {
-            attends = !queue.rest();
-            continue;
-        };
-        // It keeps later tasks for itself, or has another worker take them meanwhile.
-        if attends && choice() {
-            attends = false;
-            if !queue.rest() {
-                spawn(queue.clone(), None);
+fn work(queue: &Arc<Queue>, given: Option<Task>) {
+    let (mut attends, mut has_run) = (given.is_none(), false);
+    let mut next = given.or_else(|| queue.take(None));
+    // It keeps later tasks for itself, or leaves them to other workers.
+    if attends && next.is_some() && choice() {
+        attends = false;
+        if !queue.rest() {
+            spawn(queue.clone(), None);
+        }
+    }
+    loop {
+        while let Some(mut task) = next {
+            if !(DROPS.get() && choice()) {
+                REUSED.set(REUSED.get() || has_run);
+                has_run = true;
+                current::run(&mut task);
+            }
+            next = task.next(|| true);
+            if let Some(task) = next.take_if(|_| choice()) {
+                spawn(queue.clone(), Some(task));
             }
         }
-        if !(DROPS.get() && choice()) {
-            REUSED.set(REUSED.get() || has_run);
-            has_run = true;
-            current::run(&mut task);
+        if !attends || queue.rest() {
+            return;
         }
-        if choice() {
-            let goes_on = choice();
-            next = task.next(|| goes_on);
-        }
+        next = queue.take(None);
     }
 }

@@ -152,6 +152,11 @@ pub(super) fn task() -> Option<Tasks> {
     with(|current| current.task())?
 }
 
+/// How many tasks this thread is inside, besides the one that it is running.
+pub(super) fn depth() -> usize {
+    with(|current| current.outer.len()).unwrap_or(0)
+}
+
 /// Calls `wait`, which blocks until `tasks` have ended.
 pub(super) fn awaiting<T>(tasks: Tasks, wait: impl FnOnce() -> T) -> T {
     struct Restore(Option<Tasks>);

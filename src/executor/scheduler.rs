@@ -18,6 +18,10 @@ use crate::protocol::task::{Origin, Report};
 use crate::protocol::{Execute, TaskId};
 use crate::sync::{self, JoinHandle, Mutex};
 
+/// A thread that is inside this many tasks helps no further. Each takes a part of its stack, and tasks
+/// that join each other in a chain would otherwise overflow it.
+const DEEPEST_HELP: usize = 64;
+
 impl Runner {
     /// This is the one place in which a model differs from a user's program.
     fn choose(executor: Option<Executor>) -> Self {
@@ -103,6 +107,9 @@ impl Queue {
     /// Under `Helping`, runs the given task if it is still queued, or else all the queued tasks.
     pub(crate) fn help(self: &Arc<Self>, only: Option<TaskId>) {
         let Runner::Helping = self.executor.runner else { return };
+        if current::depth() >= DEEPEST_HELP {
+            return;
+        }
         let Some(first) = self.take(only) else { return };
         match only {
             Some(_) => current::run_alone(first),

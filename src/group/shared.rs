@@ -10,7 +10,7 @@
 
 use std::any::Any;
 use std::sync::{Arc, Weak};
-use std::task::Wake;
+use std::task::{Poll, Wake, Waker};
 use std::{future, io};
 
 use super::outcome::Outcome;
@@ -20,9 +20,7 @@ use crate::context::Context;
 use crate::executor::{self, Executor, Hooks, Inherited, Job, Queue, TaskSet, block};
 use crate::protocol::task::{self, Body, Origin, Report, Running};
 use crate::protocol::unwind::Payload;
-use crate::protocol::{
-    self, ACTIVE, Admit, Gated, IDLE, ROOM, Refusal, Request, Semaphore, Slot, TaskId,
-};
+use crate::protocol::{self, ACTIVE, Admit, Gated, IDLE, ROOM, Refusal, Request, Semaphore, Slot};
 
 const DEADLOCK: &str = "errgroup: deadlock: every slot is held by a task that is blocked in `go` on \
     its own group; start tasks from tasks with `go_queued`, which never blocks; or call \
@@ -135,87 +133,70 @@ impl<E> Shared<E> {
         self.join_threads();
     }
 
-    /// Gets a slot, or for a queued task a place in the line. Also says whether a `go` or a queued
-    /// task had to join the line, and so passes its task on.
+    /// Gets a slot, or for a queued task a place in the line. Also says whether the task is passed on,
+    /// as a queued one is, and that of a `go` which had to wait.
     #[inline]
     #[track_caller]
     fn admit(&self, admission: Admission<'_>) -> Result<(Admit<&TaskSet>, bool), Reason> {
-        let admit = match admission {
-            Admission::Try => Slot::try_new(&self.tasks, 1)?.into(),
-            Admission::Until(ctx) => self.admit_until(ctx, || None)?,
-            Admission::Checked(ctx) => self
-                .admit_until(ctx, || self.queue().own_task())
-                .map_err(|reason| reason.or_closed(self.semaphore()))?,
-            Admission::Block => {
-                let mut admit = self.ask(|| self.queue().own_task())?;
-                let passed_on = admit.is_waiting() && self.queue().takes_left_tasks();
-                self.wait_for(&mut admit)?;
-                return Ok((admit, passed_on));
+        let slot = match admission {
+            Admission::Try => Slot::try_new(&self.tasks, 1)?,
+            Admission::Until(ctx) => self.admit_until(ctx, false)?,
+            Admission::Checked(ctx) => {
+                self.admit_until(ctx, true).map_err(|reason| reason.or_closed(self.semaphore()))?
             }
-            Admission::Queue => {
-                let admit = queue(&self.tasks)?;
-                let passed_on = admit.is_waiting();
-                return Ok((admit, passed_on));
-            }
+            Admission::Block => match Slot::try_new(&self.tasks, 1) {
+                Ok(slot) => slot,
+                Err(_) => {
+                    self.semaphore().hint.delay(ROOM);
+                    let slot = unless_deadlocked(self.waiting(|| block::on(self.ask(true))))?;
+                    return Ok((slot.into(), self.queue().takes_left_tasks()));
+                }
+            },
+            Admission::Queue => return queue(&self.tasks),
         };
-        Ok((admit, false))
+        Ok((slot.into(), false))
     }
 
     #[track_caller]
-    fn admit_until(
-        &self,
-        ctx: &Context,
-        caller: impl FnOnce() -> Option<TaskId>,
-    ) -> Result<Admit<&TaskSet>, Reason> {
+    fn admit_until(&self, ctx: &Context, is_blocked: bool) -> Result<Slot<&TaskSet>, Reason> {
         ctx.check().map_err(Reason::Done)?;
-        let mut admit = self.ask(caller)?;
-        if admit.is_waiting() {
-            let admitted = future::poll_fn(|cx| admit.poll_admitted(cx.waker()));
-            self.waiting(|| ctx.block_on(admitted)).map_err(Reason::Done)??;
-        }
-        // The slot may be that of a task which cancelled `ctx` by failing.
-        ctx.check().map_err(Reason::Done)?;
-        Ok(admit)
-    }
-
-    /// Takes a slot if one is free now or within a spin, and otherwise joins the line.
-    #[inline]
-    #[track_caller]
-    fn ask(&self, caller: impl FnOnce() -> Option<TaskId>) -> Result<Admit<&TaskSet>, Reason> {
-        match Slot::try_new(&self.tasks, 1) {
-            Ok(slot) => Ok(slot.into()),
+        let slot = match Slot::try_new(&self.tasks, 1) {
+            Ok(slot) => slot,
             Err(_) => {
                 self.semaphore().hint.delay(ROOM);
-                self.join_line(caller())
+                let answer = self.waiting(|| ctx.block_on(self.ask(is_blocked)));
+                unless_deadlocked(answer.map_err(Reason::Done)?)?
             }
-        }
+        };
+        // The slot may be that of a task which cancelled `ctx` by failing.
+        ctx.check().map_err(Reason::Done)?;
+        Ok(slot)
     }
 
-    /// A request that may wait is refused as full only if it would wait for ever.
-    #[track_caller]
-    fn join_line(&self, caller: Option<TaskId>) -> Result<Admit<&TaskSet>, Reason> {
-        let admit = Admit::new(&self.tasks, Request::new(1, caller));
-        assert!(!matches!(admit, Err(Refusal::Full)), "{DEADLOCK}");
-        Ok(admit?)
-    }
-
-    fn wait_for(&self, admit: &mut Admit<&TaskSet>) -> Result<(), Refusal> {
-        if !admit.is_waiting() {
-            return Ok(());
-        }
-        self.waiting(|| block::on(future::poll_fn(|cx| admit.poll_admitted(cx.waker()))))
+    /// A request for a slot. `is_blocked` says that a task which waits for it counts as blocked.
+    fn ask(&self, is_blocked: bool) -> Admit<&TaskSet> {
+        Admit::new(&self.tasks, Request::new(1, self.queue().own_task().filter(|_| is_blocked)))
     }
 }
 
-/// Admits a task of either kind of group, or else queues it.
+/// A request that may wait is refused as full only if it would wait for ever.
 #[track_caller]
-pub(crate) fn queue<G: Gated>(group: G) -> Result<Admit<G>, Reason> {
-    let admit = Admit::new(group, Request::queued());
-    assert!(
-        !matches!(admit, Err(Refusal::Full)),
-        "errgroup: a limit of 0 would never start a queued task"
-    );
-    Ok(admit?)
+fn unless_deadlocked<T>(answer: Result<T, Refusal>) -> Result<T, Reason> {
+    assert!(!matches!(answer, Err(Refusal::Full)), "{DEADLOCK}");
+    Ok(answer?)
+}
+
+/// Admits a task of either kind of group, or else queues it. Says whether it is queued.
+#[track_caller]
+pub(crate) fn queue<G: Gated>(group: G) -> Result<(Admit<G>, bool), Reason> {
+    let mut admit = Admit::new(group, Request::queued());
+    match admit.poll_admitted(Waker::noop()) {
+        Poll::Ready(Err(Refusal::Full)) => {
+            panic!("errgroup: a limit of 0 would never start a queued task")
+        }
+        Poll::Ready(Err(Refusal::Closed)) => Err(Reason::Closed),
+        answer => Ok((admit, answer.is_pending())),
+    }
 }
 
 impl<E: Send + 'static> Shared<E> {
@@ -244,7 +225,7 @@ impl<E: Send + 'static> Shared<E> {
         body: impl FnOnce(F) -> Body<'static>,
     ) -> Result<(), Refused<F>> {
         match self.admit(admission) {
-            Ok((mut admit, passed_on)) => {
+            Ok((admit, passed_on)) => {
                 Ok(admit.launch(self.job(origin, None, body(task)), passed_on))
             }
             Err(reason) => Err(Refused::new(reason, task)),
@@ -279,19 +260,18 @@ impl<E: Send + 'static> Shared<E> {
 
     #[track_caller]
     fn go_in_turn(&self, mut job: Job) {
-        const OPEN: &str = "the caller keeps the group open";
         let hint = &self.semaphore().hint;
         if hint.spin(ROOM) {
             hint.linger(ACTIVE); // More slots may follow at once.
             let Some(again) = self.try_launch(job) else { return };
             job = again;
         }
-        let mut admit = self.join_line(self.queue().own_task()).expect(OPEN);
-        if admit.is_waiting() && self.queue().takes_left_tasks() {
-            admit.launch(job, true);
-            self.wait_for(&mut admit).expect(OPEN);
-        } else {
-            self.wait_for(&mut admit).expect(OPEN);
+        let (mut admit, mut job) = (self.ask(true), Some(job));
+        let left = if self.queue().takes_left_tasks() { &mut job } else { &mut None };
+        let admitted = future::poll_fn(|cx| admit.poll_leaving(cx.waker(), left));
+        let answer = self.waiting(|| block::on(admitted));
+        unless_deadlocked(answer).expect("the caller keeps the group open");
+        if let Some(job) = job {
             admit.launch(job, false);
         }
     }

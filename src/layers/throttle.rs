@@ -151,8 +151,7 @@ impl Throttle {
     /// Waits for the semaphore to grant `weight`. The caller ends the wait when `ctx` is done.
     async fn wait_for_grant(&self, ctx: &Context, weight: usize) -> Result<Permit, AcquireError> {
         self.could_fit(weight)?;
-        const OPEN: &str = "nothing closes a throttle";
-        let mut admit = Admit::new(self.0.clone(), Request::new(weight, None)).expect(OPEN);
+        let mut admit = Admit::new(self.0.clone(), Request::new(weight, None));
         let mut listed = Listed(&self.0, None);
         let granted = future::poll_fn(|cx| {
             let admitted = Pin::new(&mut admit).poll(cx);
@@ -164,7 +163,7 @@ impl Throttle {
             }
             admitted.map(Ok::<_, AcquireError>)
         });
-        let permit = Permit(granted.await?.expect(OPEN));
+        let permit = Permit(granted.await?.expect("nothing closes a throttle"));
         // The weight may have been freed by a task that stopped because `ctx` is done.
         ctx.check()?;
         Ok(permit)

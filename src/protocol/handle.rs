@@ -11,6 +11,7 @@
 
 use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Weak};
+use std::task::{Poll, Waker};
 use std::{io, mem};
 
 use super::semaphore::{Semaphore, Start};
@@ -112,14 +113,17 @@ impl<X: Execute> Gated for TaskSet<X> {
 }
 
 impl<X: Execute> Admit<&TaskSet<X>> {
-    /// Sees that `job` runs, under this request's permit: now, or once the request is granted.
+    /// Sees that `job` runs, under the permit of a request that has been admitted or queued.
     ///
     /// If there is no thread for it and it is `passed_on`, the task fails. Otherwise this undoes the
     /// admission and panics.
     #[inline]
     #[track_caller]
-    pub(crate) fn launch(&mut self, job: Job<X::Inherited>, passed_on: bool) {
-        let Some((job, slot)) = self.hand_over(job) else { return };
+    pub(crate) fn launch(mut self, job: Job<X::Inherited>, passed_on: bool) {
+        let mut job = Some(job);
+        let admitted = self.poll_leaving(Waker::noop(), &mut job);
+        assert!(!matches!(admitted, Poll::Ready(Err(_))), "it was admitted or queued");
+        let (Some(job), Some(slot)) = (job, &mut self.slot) else { return };
         assert_eq!(mem::take(&mut slot.permits), 1, "the permit passes to the job");
         let handle = &slot.owner.0;
         let unattended = handle.semaphore.state.lock().backlog.offer(job);
@@ -137,10 +141,7 @@ impl<X: Execute> Admit<&TaskSet<X>> {
 
 impl<X: Execute> Start<Job<X::Inherited>> for Handle<X> {
     fn start(self: Arc<Self>, job: Job<X::Inherited>) {
-        let unattended = self.semaphore.state.lock().backlog.offer(job);
-        if let Some(job) = unattended {
-            self.task(job).start_or_fail();
-        }
+        self.task(job).start_or_fail();
     }
 }
 

@@ -95,106 +95,124 @@ impl Request {
     pub(crate) fn queued() -> Self {
         Self { queued: true, ..Self::new(1, None) }
     }
+
+    /// Gives `None` if the request is granted at once, and otherwise its key in the line.
+    #[inline]
+    fn ask<J>(self, state: &mut State<J>) -> Result<Option<Key>, Refusal> {
+        let Self { permits, caller, queued } = self;
+        match state.gate.try_admit(permits) {
+            Err(Refusal::Full) => {}
+            decided => return decided.map(|()| None),
+        }
+        if caller.is_some_and(|task| !state.blocked.add(task, state.gate.active)) {
+            return Err(Refusal::Full);
+        }
+        let waiter = Waiter { waker: None, job: None, caller };
+        state
+            .gate
+            .join_line(InLine { permits, queued, waiter })
+            .map(Some)
+            .map_err(|_| Refusal::Full)
+    }
 }
 
-/// A request that is admitted or has its place in the line, as a future of its slot. Dropping it
-/// gives up whichever it has.
+/// A request, as a future of its slot. Its first poll admits it, refuses it or puts it in the line.
+/// Dropping it gives up its place or its slot.
 pub(crate) struct Admit<G: Gated> {
     /// It is `None` once the future has given it out.
-    slot: Option<Slot<G>>,
-    /// The place in the line, until a look finds that the request has left it.
-    key: Option<Key>,
-    /// The permits that are due to the slot when the request is granted. It is `None` if they are due
-    /// to a job that was left in the line.
-    due: Option<usize>,
+    pub(super) slot: Option<Slot<G>>,
+    stage: Stage,
+}
+
+#[derive(Clone, Copy)]
+enum Stage {
+    New(Request),
+    /// When it is granted, these permits are due to the slot.
+    InLine(Key, usize),
+    /// The place in the line, and the permit that it leads to, belong to the job that was left there.
+    JobInLine(Key),
+    Answered,
 }
 
 impl<G: Gated> Admit<G> {
     #[inline]
-    pub(crate) fn new(owner: G, request: Request) -> Result<Self, Refusal> {
-        let Request { permits, caller, queued } = request;
-        let key = owner.semaphore().change(|state| {
-            match state.gate.try_admit(permits) {
-                Err(Refusal::Full) => {}
-                decided => return decided.map(|()| None),
-            }
-            if caller.is_some_and(|task| !state.blocked.add(task, state.gate.active)) {
-                return Err(Refusal::Full);
-            }
-            let waiter = Waiter { waker: None, job: None, caller };
-            let listed = state.gate.join_line(InLine { permits, queued, waiter });
-            listed.map(Some).map_err(|_| Refusal::Full)
-        })?;
-        let slot = Slot { owner, permits: if key.is_none() { permits } else { 0 } };
-        Ok(Self { slot: Some(slot), key, due: Some(permits) })
+    pub(crate) fn new(owner: G, request: Request) -> Self {
+        Self { slot: Some(Slot { owner, permits: 0 }), stage: Stage::New(request) }
     }
 
     pub(crate) fn owner(&self) -> &G {
         &self.slot.as_ref().expect("the future has not finished").owner
     }
 
-    /// Whether the request was in the line at the last look.
-    pub(crate) fn is_waiting(&self) -> bool {
-        self.key.is_some()
-    }
-
-    /// Is ready once the request has left the line. The slot stays inside `self`.
+    /// Is ready once the request is admitted or refused. The slot stays inside `self`.
     #[inline]
     pub(crate) fn poll_admitted(&mut self, waker: &Waker) -> Poll<Result<(), Refusal>> {
-        if self.key.is_none() {
+        self.poll_leaving(waker, &mut None)
+    }
+
+    /// As `poll_admitted`. If it is pending, it leaves `job` in the line, for whoever grants the
+    /// request to start. The caller must keep a close from turning such a request away.
+    #[inline]
+    pub(crate) fn poll_leaving(
+        &mut self,
+        waker: &Waker,
+        job: &mut Option<G::Job>,
+    ) -> Poll<Result<(), Refusal>> {
+        let Self { slot: Some(slot), stage } = self else { panic!("the future has finished") };
+        if let Stage::Answered = stage {
             return Poll::Ready(Ok(()));
         }
         // Whichever waker ends up here is dropped with the lock released.
         let mut waker = Some(waker.clone());
-        self.look(|state, key| {
-            let request = state.gate.line.get_mut(key)?;
-            Some(mem::swap(&mut request.waiter.waker, &mut waker))
-        })
-    }
-
-    /// Leaves `job` in the line, for whoever grants the request to start. If it has been granted
-    /// already, gives the job back with its slot.
-    pub(super) fn hand_over(&mut self, job: G::Job) -> Option<(G::Job, &mut Slot<G>)> {
-        let mut job = Some(job);
-        let looked = self.look(|state, key| {
-            let request = state.gate.line.get_mut(key)?;
-            Some(mem::swap(&mut request.waiter.job, &mut job))
-        });
-        assert!(looked != Poll::Ready(Err(Refusal::Closed)), "the caller keeps the group open");
-        if job.is_none() {
-            self.due = None;
-        }
-        job.zip(self.slot.as_mut())
-    }
-
-    /// Calls `if_listed`, which gives `None` if the request has left the line. In that case, unless a
-    /// close turned it away, it was granted, and the slot gets its permits.
-    #[inline]
-    fn look(
-        &mut self,
-        if_listed: impl FnOnce(&mut State<G::Job>, Key) -> Option<()>,
-    ) -> Poll<Result<(), Refusal>> {
-        let (Some(key), Some(slot)) = (self.key, &mut self.slot) else {
-            return Poll::Ready(Ok(()));
-        };
         slot.owner.semaphore().change(|state| {
-            if if_listed(state, key).is_some() {
-                return Poll::Pending;
+            let Some(key) = stage.advance(&mut slot.permits, state)? else {
+                return Poll::Ready(Ok(()));
+            };
+            let waiter = &mut state.gate.line.get_mut(key).expect("just seen").waiter;
+            mem::swap(&mut waiter.waker, &mut waker);
+            if job.is_some() {
+                (waiter.job, *stage) = (job.take(), Stage::JobInLine(key));
             }
-            self.key = None;
-            if state.turned_away.remove(&key) {
-                return Poll::Ready(Err(Refusal::Closed));
-            }
-            slot.permits = self.due.unwrap_or(0);
-            Poll::Ready(Ok(()))
+            Poll::Pending
         })
+    }
+}
+
+impl Stage {
+    /// Asks, or else looks whether the request has been answered. Gives its key while it is in the
+    /// line. Once it has been granted, puts what is due in `held`.
+    #[inline]
+    fn advance<J>(
+        &mut self,
+        held: &mut usize,
+        state: &mut State<J>,
+    ) -> Result<Option<Key>, Refusal> {
+        let (key, due) = match *self {
+            Self::New(request) => (request.ask(state)?, request.permits),
+            Self::InLine(key, permits) => (Some(key), permits),
+            Self::JobInLine(key) => (Some(key), 0),
+            Self::Answered => return Ok(None),
+        };
+        if let Some(key) = key.filter(|&key| state.gate.line.get_mut(key).is_some()) {
+            if let Self::New(_) = self {
+                *self = Self::InLine(key, due);
+            }
+            return Ok(Some(key));
+        }
+        // A request that has left the line was granted, unless a close turned it away.
+        *self = Self::Answered;
+        if key.is_some_and(|key| state.turned_away.remove(&key)) {
+            return Err(Refusal::Closed);
+        }
+        *held = due;
+        Ok(None)
     }
 }
 
 impl<G: Gated> From<Slot<G>> for Admit<G> {
     #[inline]
     fn from(slot: Slot<G>) -> Self {
-        Self { due: Some(slot.permits), slot: Some(slot), key: None }
+        Self { slot: Some(slot), stage: Stage::Answered }
     }
 }
 
@@ -204,7 +222,7 @@ impl<G: Gated + Unpin> Future for Admit<G> {
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<Self::Output> {
         ready!(self.poll_admitted(cx.waker()))?;
-        Poll::Ready(Ok(self.slot.take().expect("the future has not finished")))
+        Poll::Ready(Ok(self.slot.take().expect("the poll has looked")))
     }
 }
 
@@ -212,14 +230,13 @@ impl<G: Gated> Drop for Admit<G> {
     /// If the request has just been granted, the slot gets its permits, and is dropped next.
     #[inline]
     fn drop(&mut self) {
-        if self.due.is_none() {
-            return; // The place is the job's.
+        if let Self { slot: Some(slot), stage: stage @ Stage::InLine(..) } = self {
+            let _left = slot.owner.semaphore().change(|state| {
+                let key = stage.advance(&mut slot.permits, state).ok()??;
+                let left = state.gate.leave_line(key)?;
+                left.waiter.caller.inspect(|&task| state.blocked.remove(task));
+                Some(left)
+            });
         }
-        let mut _left = None;
-        let _ = self.look(|state, key| {
-            let request = _left.insert(state.gate.leave_line(key)?);
-            request.waiter.caller.inspect(|&task| state.blocked.remove(task));
-            Some(())
-        });
     }
 }

@@ -7,6 +7,9 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use loom::sync::atomic::{AtomicBool, Ordering};
 
 /// The thread, as loom prints its id, and the number of its earlier choices.
 type Choice = (String, usize);
@@ -20,7 +23,7 @@ std::thread_local! {
 loom::thread_local!(static MADE: Cell<usize> = Cell::new(0));
 
 /// The answer to the calling thread's next choice.
-pub(crate) fn next() -> bool {
+pub(super) fn next() -> bool {
     let earlier = MADE.with(|made| made.replace(made.get() + 1));
     let choice = (format!("{:?}", loom::thread::current().id()), earlier);
     FIXED.with_borrow(|fixed| fixed.get(&choice).copied()).unwrap_or_else(|| {
@@ -43,4 +46,39 @@ pub(crate) fn explore(check: &mut dyn FnMut()) {
         }
     }
     FIXED.take();
+}
+
+/// Choices that loom branches on within one check, at the cost of one of the model's threads.
+///
+/// That thread stores to each coin, and nothing ever synchronizes with the store. So loom lets a load
+/// see either value.
+pub(crate) struct Coins(Vec<Coin>);
+
+pub(crate) struct Coin(Arc<AtomicBool>);
+
+impl Coins {
+    /// Call it before the model starts any other thread.
+    pub(crate) fn new(count: usize) -> Self {
+        loom::stop_exploring();
+        let coins = Vec::from_iter((0..count).map(|_| Arc::new(AtomicBool::new(false))));
+        let (own, (sender, receiver)) = (coins.clone(), loom::sync::mpsc::channel());
+        loom::thread::spawn(move || {
+            sender.send(()).expect("the caller waits for this");
+            // Loom is not exploring, so this thread runs to its end before the caller goes on.
+            own.iter().for_each(|coin| coin.store(true, Ordering::Relaxed));
+        });
+        receiver.recv().expect("the thread sends");
+        loom::explore();
+        Self(coins.into_iter().map(Coin).collect())
+    }
+
+    pub(crate) fn take(&mut self) -> Coin {
+        self.0.pop().expect("the model needs more coins")
+    }
+}
+
+impl Coin {
+    pub(crate) fn toss(self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
 }

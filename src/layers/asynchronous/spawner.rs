@@ -250,7 +250,7 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     /// Takes a slot, or else a place in the queue for one.
     #[track_caller]
     pub(super) fn enqueue(&self) -> Result<Header<Discard<E>>, Reason> {
-        let admit = shared::queue(self.tracker.clone())?;
+        let (admit, _) = shared::queue(self.tracker.clone())?;
         Ok(Header::new(admit, Origin::here(self.name.clone()), Mode::Plain, Discard::NEW))
     }
 

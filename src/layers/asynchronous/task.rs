@@ -224,7 +224,7 @@ impl<S: Sink> Header<S> {
         };
         if self.admit.owner().has_filter {
             let turn = Admit::new(FilterTurn(self.admit.owner().clone()), Request::new(1, None));
-            self.waiting_for_filter = Some(Box::new((turn.expect("it is never closed"), failures)));
+            self.waiting_for_filter = Some(Box::new((turn, failures)));
         } else {
             self.fail(failures);
         }

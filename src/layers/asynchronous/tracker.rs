@@ -126,7 +126,10 @@ impl<E> Tracker<E> {
     ) -> Result<Slot<Arc<Self>>, Reason> {
         Budget::spend().await;
         match admission {
-            Admission::Wait => Ok(self.ask(true)?.await?),
+            Admission::Wait => match Slot::try_new(self.clone(), 1) {
+                Ok(slot) => Ok(slot),
+                Err(_) => self.ask(true).await,
+            },
             Admission::Until(ctx) => self.admit_until(ctx, false).await,
             Admission::Checked(ctx) => {
                 let admitted = self.admit_until(ctx, true).await;
@@ -141,9 +144,9 @@ impl<E> Tracker<E> {
         counts_as_blocked: bool,
     ) -> Result<Slot<Arc<Self>>, Reason> {
         ctx.check().map_err(Reason::Done)?;
-        let slot = match self.ask(counts_as_blocked)? {
-            admit if admit.is_waiting() => race(ctx, admit).await.map_err(Reason::Done)??,
-            admit => admit.await?,
+        let slot = match Slot::try_new(self.clone(), 1) {
+            Ok(slot) => slot,
+            Err(_) => race(ctx, self.ask(counts_as_blocked)).await.map_err(Reason::Done)??,
         };
         // The slot may be that of a task which cancelled `ctx` by failing.
         ctx.check().map_err(Reason::Done)?;
@@ -151,12 +154,11 @@ impl<E> Tracker<E> {
     }
 
     /// A request that may wait is refused as full only if it would wait for ever.
-    #[inline]
-    fn ask(self: &Arc<Self>, counts_as_blocked: bool) -> Result<Admit<Arc<Self>>, Refusal> {
+    async fn ask(self: &Arc<Self>, counts_as_blocked: bool) -> Result<Slot<Arc<Self>>, Reason> {
         let caller = own_task(&self.semaphore).filter(|_| counts_as_blocked);
-        let admit = Admit::new(self.clone(), Request::new(1, caller));
-        assert!(!matches!(admit, Err(Refusal::Full)), "{DEADLOCK}");
-        admit
+        let answer = Admit::new(self.clone(), Request::new(1, caller)).await;
+        assert!(!matches!(answer, Err(Refusal::Full)), "{DEADLOCK}");
+        Ok(answer?)
     }
 
     /// Waits until no task is active and, if told to, closes in the same step.

@@ -171,3 +171,17 @@ fn a_spawn_does_not_wait_for_the_destructors_of_earlier_threads() {
         assert_eq!(group.wait(), Ok(()));
     });
 }
+
+/// Checks: EXEC-2.
+#[cfg(feature = "scope")]
+#[test]
+fn a_long_chain_of_joins_does_not_overflow_the_helper_s_stack() {
+    crate::support::watched(|| {
+        let helping = errgroup::Builder::<String>::new().executor(Executor::Helping);
+        let length = helping.scope(&errgroup::Context::background(), |s| {
+            let link = |before: errgroup::TaskHandle<u32>, _| s.spawn(|_| Ok(before.join()? + 1));
+            Ok((0..2_000).fold(s.spawn(|_| Ok(0)), link).join()?)
+        });
+        assert_eq!(length, Ok(2_000));
+    });
+}
