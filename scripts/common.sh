@@ -114,6 +114,9 @@ enter_copy() {
 
 # some_tests COMMAND...: runs a command that filters tests, and fails if that left none.
 some_tests() {
-  "$@" | awk '{ print; fflush() } /^test result: ok\. [1-9]/ { ran = 1 } END { exit !ran }' ||
-    fail "a test failed, or none ran"
+  local log=$root/target/tests-$$.log
+  mkdir -p "$root/target"
+  "$@" | tee "$log" || fail "a test failed"
+  grep -q '^test result: ok\. [1-9]' "$log" || fail "no test ran"
+  rm "$log"
 }

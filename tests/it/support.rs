@@ -102,11 +102,11 @@ pub fn example(name: &str) -> Command {
     command(path)
 }
 
-/// A command that runs a program built for the target, through the emulator `ERRGROUP_RUNNER` if
-/// that is set.
+/// A command that runs a program built for the target. Under an emulator it runs the script of the
+/// same name in the folder `ERRGROUP_WRAPPERS`.
 pub fn command(program: PathBuf) -> Command {
-    let Some(runner) = env::var_os("ERRGROUP_RUNNER") else { return Command::new(program) };
-    let mut command = Command::new(runner);
-    command.arg(program);
-    command
+    match env::var_os("ERRGROUP_WRAPPERS") {
+        Some(folder) => Command::new(PathBuf::from(folder).join(program.file_name().unwrap())),
+        None => Command::new(program),
+    }
 }

@@ -187,6 +187,7 @@ fn a_group_is_shared_between_threads_even_if_its_error_is_not_sync() {
 
 /// Checks: RUN-1, WAIT-1.
 #[test]
+#[cfg_attr(windows, ignore = "Windows starts no thread while a thread-local's destructor runs")]
 fn a_thread_local_destructor_can_use_a_group() {
     thread_local!(static LAST: Cell<Option<OnDrop>> = const { Cell::new(None) });
     watched(|| {

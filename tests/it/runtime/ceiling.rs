@@ -200,7 +200,10 @@ fn callbacks_end_the_socket_reads_that_fill_the_pool() {
         assert_eq!(started.iter().take(2).count(), 2);
         // Neither callback ends before the other has started.
         let (ctx, both) = (Context::background().with_timeout(MOMENT), Arc::new(Barrier::new(2)));
-        for (socket, both) in sockets.map(|socket| (socket, both.clone())) {
+        // On Windows a shutdown does not end a read of the same socket, only one at the other end.
+        let ends =
+            if cfg!(windows) { [(); 2].map(|()| listener.accept().unwrap().0) } else { sockets };
+        for (socket, both) in ends.map(|socket| (socket, both.clone())) {
             ctx.after(move || (both.wait(), socket.shutdown(Shutdown::Both).unwrap()).1);
         }
         group.wait().unwrap();

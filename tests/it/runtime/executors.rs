@@ -154,6 +154,7 @@ fn a_handle_runs_its_own_task_and_no_other() {
 
 /// Checks: EXEC-1, LIM-3.
 #[test]
+#[cfg_attr(windows, ignore = "Windows starts no thread while a thread-local's destructor runs")]
 fn a_spawn_does_not_wait_for_the_destructors_of_earlier_threads() {
     thread_local!(static GUARD: Cell<Option<Box<dyn Send>>> = const { Cell::new(None) });
     isolated(|| {

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use errgroup::{Group, PoolConfig};
+use errgroup::Group;
 
 use crate::group::fixtures::Text;
 use crate::support::{isolated, panic_message};
@@ -51,7 +51,7 @@ fn stderr_may_be_a_socket_that_nobody_reads() {
         // SAFETY: both descriptors are open, and stderr stays so.
         assert_ne!(unsafe { libc::dup2(writer.as_raw_fd(), libc::STDERR_FILENO) }, -1);
         std::panic::set_hook(Box::new(|_| {})); // The default hook would block by itself.
-        PoolConfig::new().install();
+        errgroup::PoolConfig::new().install();
         (0..6).for_each(|_| panic_in_a_nested_task());
         // Four threads wait for the lock and four for the socket, each of those with a descriptor.
         #[cfg(target_os = "linux")]
