@@ -1,6 +1,6 @@
 //! The clauses that open SPEC.md, with no preemption bound, against the adversarial executor.
 //!
-//! Everything above the executor's handle is the code that users run. Each model has at least two
+//! Everything above the executor's handle is the code that users run. Each model but one has two
 //! tasks, and fails unless some execution has run two of them on one thread.
 
 use std::cell::Cell;
@@ -163,16 +163,19 @@ fn a_wait_covers_a_task_that_a_task_has_started() {
     });
 }
 
+/// It has one task, as loom has no thread to spare for a second.
+///
 /// Checks: WAIT-2, WAIT-3.
 #[test]
 fn a_spawn_that_races_with_the_wait_is_joined_or_refused() {
-    on_any_executor(|| {
-        let (group, data) = (Group::new(), Plain::default());
-        let (spawner, task) = (group.spawner(), add_one(&data));
-        group.go(|| Ok(()));
-        let racer = thread::spawn(move || spawner.try_go(task).map_err(|refused| refused.reason()));
-        assert_eq!(group.wait(), Ok(()));
-        saw((data.get(), racer.join().unwrap()));
+    exhaustive(|| {
+        model::internal::with_adversary(false, || {
+            let (group, data) = (Group::new(), Plain::default());
+            let (spawner, task) = (group.spawner(), add_one(&data));
+            let racer = thread::spawn(move || spawner.go(task).map_err(|refused| refused.reason()));
+            assert_eq!(group.wait(), Ok(()));
+            saw((data.get(), racer.join().unwrap()));
+        });
     });
     assert_saw([(1, Ok(())), (0, Err(Reason::Closed))]);
 }
@@ -194,7 +197,7 @@ fn a_task_that_the_executor_drops_fails_the_group() {
     check(true, || {
         let (group, ran, captured) = (limited(1), Tally::default(), Arc::new(()));
         for _ in 0..2 {
-            group.go(with!(ran, captured => move || Ok(drop((ran.bump(), captured)))));
+            group.go_queued(with!(ran, captured => move || Ok(drop((ran.bump(), captured)))));
         }
         let result = catch_message("errgroup: the executor dropped", || group.wait());
         assert_eq!(Arc::strong_count(&captured), 1);
