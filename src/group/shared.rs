@@ -144,10 +144,9 @@ impl<E> Shared<E> {
             Admission::Checked(ctx) => {
                 self.admit_until(ctx, true).map_err(|reason| reason.or_closed(self.semaphore()))?
             }
-            Admission::Block => match Slot::try_new(&self.tasks, 1) {
-                Ok(slot) => slot,
-                Err(_) => {
-                    self.semaphore().hint.delay(ROOM);
+            Admission::Block => match self.slot_soon() {
+                Some(slot) => slot,
+                None => {
                     let slot = unless_deadlocked(self.waiting(|| block::on(self.ask(true))))?;
                     return Ok((slot.into(), self.queue().takes_left_tasks()));
                 }
@@ -160,10 +159,9 @@ impl<E> Shared<E> {
     #[track_caller]
     fn admit_until(&self, ctx: &Context, is_blocked: bool) -> Result<Slot<&TaskSet>, Reason> {
         ctx.check().map_err(Reason::Done)?;
-        let slot = match Slot::try_new(&self.tasks, 1) {
-            Ok(slot) => slot,
-            Err(_) => {
-                self.semaphore().hint.delay(ROOM);
+        let slot = match self.slot_soon() {
+            Some(slot) => slot,
+            None => {
                 let answer = self.waiting(|| ctx.block_on(self.ask(is_blocked)));
                 unless_deadlocked(answer.map_err(Reason::Done)?)?
             }
@@ -171,6 +169,23 @@ impl<E> Shared<E> {
         // The slot may be that of a task which cancelled `ctx` by failing.
         ctx.check().map_err(Reason::Done)?;
         Ok(slot)
+    }
+
+    /// Takes a slot without joining the line, if one is free now or within a spin.
+    #[inline]
+    fn slot_soon(&self) -> Option<Slot<&TaskSet>> {
+        let attempt = || Slot::try_new(&self.tasks, 1).ok();
+        attempt().or_else(|| self.spin_for_room().then(attempt)?)
+    }
+
+    /// Says whether a slot seems to have come free. This decides nothing.
+    fn spin_for_room(&self) -> bool {
+        let hint = &self.semaphore().hint;
+        let room = hint.spin(ROOM);
+        if room {
+            hint.linger(ACTIVE); // More may follow at once.
+        }
+        room
     }
 
     /// A request for a slot. `is_blocked` says that a task which waits for it counts as blocked.
@@ -260,9 +275,7 @@ impl<E: Send + 'static> Shared<E> {
 
     #[track_caller]
     fn go_in_turn(&self, mut job: Job) {
-        let hint = &self.semaphore().hint;
-        if hint.spin(ROOM) {
-            hint.linger(ACTIVE); // More slots may follow at once.
+        if self.spin_for_room() {
             let Some(again) = self.try_launch(job) else { return };
             job = again;
         }
