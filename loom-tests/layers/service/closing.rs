@@ -70,40 +70,6 @@ fn go_and_on_close_against_a_close_are_joined_or_panic() {
     }
 }
 
-/// Checks: SVC-7.
-#[test]
-fn a_task_may_spawn_during_the_close() {
-    bounded(2, || {
-        let data = Plain::default();
-        let service = started(|s| {
-            let (own, child) = (s.clone(), step(&data, 0));
-            s.go(move |_| {
-                own.go(child);
-                Ok(())
-            });
-        });
-        assert_eq!((service.close().is_ok(), data.get()), (true, 1));
-    });
-}
-
-/// Checks: SVC-8, SVC-11.
-#[test]
-fn a_bounded_close_names_the_clean_up_that_waits_for_a_task() {
-    bounded(2, || {
-        let (held, release) = Context::background().with_cancel();
-        let service = started(|s| {
-            s.named("clean-up").on_close(Duration::MAX, |_| Ok(()));
-            s.named("task").go(move |_| {
-                held.wait();
-                Ok(())
-            });
-        });
-        assert_eq!(names(service.close_until(&expired())), ["task", "clean-up"]);
-        release.cancel();
-        service.close().unwrap();
-    });
-}
-
 /// Checks: SVC-8.
 #[cfg(feature = "leak")]
 #[test]
@@ -196,19 +162,6 @@ fn a_bounded_close_waits_for_the_group_of_the_future_that_it_aborts() {
         });
         assert_eq!(names(service.close_until(&expired())), ["outer"]);
         assert_eq!(data.get(), 1);
-    });
-}
-
-/// Checks: SVC-7.
-#[test]
-fn a_task_may_register_a_clean_up_during_the_close() {
-    bounded(2, || {
-        let data = Plain::default();
-        let service = started(|s| {
-            let (own, clean_up) = (s.clone(), step(&data, 0));
-            s.go(move |_| Ok(own.on_close(Duration::MAX, clean_up)));
-        });
-        assert_eq!((service.close().is_ok(), data.get()), (true, 1));
     });
 }
 

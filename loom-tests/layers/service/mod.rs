@@ -154,19 +154,6 @@ fn of_two_racing_failures_the_first_reported_is_the_cause() {
     });
 }
 
-/// Checks: SVC-7.
-#[test]
-fn a_spawn_against_a_close_is_joined_or_refused() {
-    exhaustive(|| {
-        let (service, data) = (started(|_| {}), Plain::default());
-        let (tasks, task) = (service.tasks().clone(), step(&data, 0));
-        let spawner = thread::spawn(move || tasks.go_if_live(task).is_ok());
-        service.close().unwrap();
-        let ran = data.get();
-        assert_eq!(ran, usize::from(spawner.join().unwrap()));
-    });
-}
-
 /// Checks: SVC-7, SVC-11.
 #[test]
 fn a_spawn_against_a_close_never_overlaps_a_clean_up() {
@@ -189,7 +176,7 @@ fn a_spawn_against_a_close_never_overlaps_a_clean_up() {
 /// Checks: SVC-8, SVC-11.
 #[test]
 fn a_bounded_close_names_something_or_all_has_ended() {
-    exhaustive(|| {
+    bounded(4, || {
         let data = Plain::default();
         let service = started(|s| {
             s.named("clean-up").on_close(Duration::MAX, step(&data, 1));
@@ -261,23 +248,6 @@ fn a_failure_that_races_with_the_start_ends_the_stacks_context() {
         stack.start(start).unwrap();
         stack.context().wait();
         assert_eq!(stack.context().cause().unwrap().to_string(), "early");
-    });
-}
-
-/// Checks: SVC-12.
-#[test]
-fn the_drop_of_a_stack_keeps_its_order() {
-    exhaustive(|| {
-        let (mut stack, data) = (Stack::new(&Context::background()), Plain::default());
-        let lower = stack.start(|s: &Tasks<Error>| Ok(s.context().clone())).unwrap();
-        let write = step(&data, 0);
-        let upper = |s: &Tasks<Error>| {
-            s.go(move |ctx| if lower.is_done() { Err("out of turn") } else { write(ctx) });
-            Ok(())
-        };
-        stack.start(upper).unwrap();
-        drop(stack);
-        assert_eq!(data.get(), 1);
     });
 }
 

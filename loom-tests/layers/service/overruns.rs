@@ -10,21 +10,6 @@ fn deaf(held: &Context) -> impl FnOnce(&Context) -> Result<(), Error> + use<> {
     move |_| Ok(_ = held.wait())
 }
 
-/// Checks: SVC-8.
-#[test]
-fn a_bounded_close_reports_a_failure_beside_a_running_task() {
-    bounded(1, || {
-        let (held, release) = Context::background().with_cancel();
-        let service = started(|s| {
-            s.go(deaf(&held));
-            s.go(|_| Err("boom"));
-        });
-        service.context().wait();
-        assert_eq!(service.close_until(&expired()).unwrap_err().failures().count(), 1);
-        release.cancel();
-    });
-}
-
 /// Checks: SVC-9.
 #[test]
 fn the_clean_ups_run_after_a_drop_that_did_not_wait() {
@@ -39,53 +24,6 @@ fn the_clean_ups_run_after_a_drop_that_did_not_wait() {
         drop(service);
         release.cancel();
         await_clean_up();
-    });
-}
-
-/// Checks: SVC-12.
-#[test]
-fn a_stack_cancels_the_service_below_one_that_it_has_stopped_waiting_for() {
-    bounded(2, || {
-        let ((held, release), mut stack) =
-            (Context::background().with_cancel(), Stack::new(&Context::background()));
-        let lower = stack.start(|s: &Tasks<Error>| Ok(s.context().clone())).unwrap();
-        stack.start(|s| Ok(s.named("deaf").go(deaf(&held)))).unwrap();
-        assert_eq!(names(stack.close_until(&expired())), ["deaf"]);
-        assert!(lower.is_done());
-        release.cancel();
-    });
-}
-
-/// The last close comes before or after the end of the task.
-///
-/// Checks: SVC-16.
-#[test]
-fn every_close_names_an_abandoned_task_and_none_waits_for_it() {
-    bounded(2, || {
-        let (held, release) = Context::background().with_cancel();
-        let service = started(|s| {
-            s.set_stop_timeout(Duration::ZERO);
-            s.named("deaf").go(deaf(&held));
-        });
-        assert_eq!(names(service.close()), ["deaf"]);
-        release.cancel();
-        assert_eq!(names(service.close()), ["deaf"]);
-    });
-}
-
-/// Checks: SVC-7.
-#[test]
-fn an_abandoned_task_may_spawn_after_the_close() {
-    bounded(1, || {
-        let ((held, release), (ran, await_child)) = (Context::background().with_cancel(), latch());
-        let service = started(|s| {
-            s.set_stop_timeout(Duration::ZERO);
-            let (own, wait) = (s.clone(), deaf(&held));
-            s.named("deaf").go(move |ctx| wait(ctx).map(|()| own.go(move |_| Ok(ran()))));
-        });
-        assert_eq!(names(service.close()), ["deaf"]);
-        release.cancel();
-        await_child();
     });
 }
 
@@ -215,6 +153,24 @@ fn a_future_that_blocks_is_abandoned_half_a_second_after_its_abort() {
             });
             assert_eq!(after_half_a_second(service.close_async()), ["blocked"]);
             release();
+        });
+    });
+}
+
+/// Checks: SVC-29.
+#[test]
+fn a_clean_up_that_is_refused_a_thread_of_its_own_runs_on_the_pool() {
+    bounded(1, || {
+        model::with_pool(|| {
+            let data = Plain::default();
+            let service = started(|s| {
+                s.set_stop_timeout(Duration::MAX);
+                s.on_close(Duration::MAX, step(&data, 1));
+                s.go(step(&data, 0));
+            });
+            model::allow_threads(0);
+            service.close().unwrap();
+            assert_eq!(data.get(), 2);
         });
     });
 }

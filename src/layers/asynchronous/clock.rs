@@ -7,7 +7,10 @@ use std::time::{Duration, Instant};
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
-use crate::seam::{Clock, Context, ContextError, sync::Mutex, unwind};
+use super::runtime::within;
+use crate::context::{Clock, Context, ContextError};
+use crate::protocol::unwind;
+use crate::sync::Mutex;
 
 impl Context {
     /// A child under which deadlines follow the clock of the current tokio runtime, which a test can
@@ -113,25 +116,25 @@ impl Clock for TokioClock {
 
     /// Registers with tokio's timer directly, so that a deadline needs no task.
     fn set_alarm(&self, deadline: Instant, waker: &Waker) -> Box<dyn Send + Sync> {
+        if deadline.checked_add(Duration::from_secs(1)).is_none() {
+            return Box::new(()); // It never passes, and tokio would overflow as it rounds up.
+        }
         let (runtime, waker) = (self.runtime.clone(), waker.clone());
         let alarm = Arc::new(Alarm { runtime, deadline, waker, state: Mutex::default() });
-        let sleep = {
-            let (_runtime, running) = (self.runtime.enter(), self.running.lock());
-            let relay = alarm.clone().into();
+        let sleep = within(&self.runtime, || {
+            let (running, relay) = (self.running.lock(), alarm.clone().into());
             running.then(|| wake_after(tokio::time::sleep_until(deadline.into()), &relay))
-        };
+        });
+        let sleep = sleep.ok().flatten();
         alarm.update(|state| (state.set, state.rung) = (true, state.rung || sleep.is_none()));
         Box::new((sleep, alarm))
     }
 }
 
+/// The time by the runtime's clock, or by the real one where tokio cannot be asked.
 fn now(runtime: &Handle) -> Instant {
-    // A runtime in a thread-local shuts down as its thread exits, when tokio may have no clock.
-    if Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed()) {
-        return Context::background().now();
-    }
-    let _runtime = runtime.enter();
-    tokio::time::Instant::now().into_std()
+    let now = within(runtime, || tokio::time::Instant::now().into_std());
+    now.unwrap_or_else(|_| Context::background().now())
 }
 
 /// Passes the wake-up of tokio's timer on to `waker`. A runtime that shuts down wakes its timers

@@ -2,12 +2,42 @@
 //!
 //! Either one polls a task until it is ready or else drops it, and any of a task's wakers wakes it.
 
+use tokio::runtime::Handle;
+
+#[cfg(all(loom, feature = "service"))]
+pub(crate) use self::model::Runtime;
 #[cfg(loom)]
 pub use self::model::host_next_task;
 #[cfg(loom)]
 pub(crate) use self::model::{spawn, yield_to_shutdown};
+#[cfg(all(not(loom), feature = "service"))]
+pub(crate) use self::native::Runtime;
 #[cfg(not(loom))]
 pub(crate) use self::native::{spawn, yield_to_shutdown};
+
+/// A runtime that is shutting down ends a new task within the spawn.
+pub(crate) fn is_shutting_down(runtime: &Handle) -> bool {
+    let probe = runtime.spawn(std::future::pending::<()>());
+    let refused = probe.is_finished();
+    probe.abort();
+    refused
+}
+
+/// Calls `f` with `runtime` as the current one, or hands it back where `Handle::enter` would panic.
+///
+/// That is while the thread exits, and while `tokio::spawn` drops a task that the current runtime has
+/// refused, since tokio has then borrowed the thread's handle.
+pub(crate) fn within<T, F: FnOnce() -> T>(runtime: &Handle, f: F) -> Result<T, F> {
+    match Handle::try_current() {
+        Ok(current) if current.id() == runtime.id() => Ok(f()),
+        Ok(current) if tokio::task::try_id().is_some() && is_shutting_down(&current) => Err(f),
+        Err(error) if error.is_thread_local_destroyed() => Err(f),
+        _ => {
+            let _entered = runtime.enter();
+            Ok(f())
+        }
+    }
+}
 
 #[cfg(not(loom))]
 mod native {
@@ -15,7 +45,8 @@ mod native {
 
     use tokio::runtime::Handle;
 
-    use crate::seam::Context;
+    use super::is_shutting_down;
+    use crate::context::Context;
 
     /// Panics outside a runtime. Then, and on a runtime that has shut down, it drops the task.
     #[inline]
@@ -35,17 +66,32 @@ mod native {
     pub(crate) async fn yield_to_shutdown() {
         const DELAY: Duration = Duration::from_millis(100);
 
-        if tokio::task::try_id().is_some() && Handle::try_current().is_ok_and(is_shutting_down) {
+        if tokio::task::try_id().is_some()
+            && Handle::try_current().is_ok_and(|current| is_shutting_down(&current))
+        {
             Context::background().with_timeout(DELAY).done().await;
         }
     }
 
-    /// A runtime that is shutting down ends a new task within the spawn.
-    fn is_shutting_down(runtime: Handle) -> bool {
-        let probe = runtime.spawn(std::future::pending::<()>());
-        let refused = probe.is_finished();
-        probe.abort();
-        refused
+    /// A runtime that async work is sent to from anywhere.
+    #[cfg(feature = "service")]
+    #[derive(Clone)]
+    pub(crate) struct Runtime(Handle);
+
+    #[cfg(feature = "service")]
+    impl Runtime {
+        pub(crate) fn current() -> Option<Self> {
+            Handle::try_current().ok().map(Self)
+        }
+
+        /// On a runtime that has shut down, this drops the task. It never panics.
+        pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+            drop(self.0.spawn(task));
+        }
+
+        pub(crate) fn handle(&self) -> Option<&Handle> {
+            Some(&self.0)
+        }
     }
 }
 
@@ -53,8 +99,8 @@ mod native {
 mod model {
     use std::cell::Cell;
 
-    use crate::seam::Context;
-    use crate::seam::sync;
+    use crate::context::Context;
+    use crate::sync;
 
     sync::local! {
         static RUNTIME: Cell<Option<Context>> = const { Cell::new(None) };
@@ -64,6 +110,26 @@ mod model {
         let runtime = RUNTIME.with(Cell::take).unwrap_or_else(Context::background);
         let run = move || _ = runtime.block_on(task);
         sync::spawn("task", None, run).expect("the model allows a thread for each async task");
+    }
+
+    /// A model always has a runtime, which is none of tokio's.
+    #[cfg(feature = "service")]
+    #[derive(Clone)]
+    pub(crate) struct Runtime;
+
+    #[cfg(feature = "service")]
+    impl Runtime {
+        pub(crate) fn current() -> Option<Self> {
+            Some(Self)
+        }
+
+        pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+            spawn(task);
+        }
+
+        pub(crate) fn handle(&self) -> Option<&tokio::runtime::Handle> {
+            None
+        }
     }
 
     /// A model's tasks share no runtime, so the loss of one says nothing about the caller.

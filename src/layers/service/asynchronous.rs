@@ -8,14 +8,17 @@ use std::pin::Pin;
 use std::time::Duration;
 
 use super::close::Bound;
+use super::driver::{Event, Launch};
 use super::future::Tracked;
-use super::inner::{Cleanup, Launch, Until};
 use super::owner::Owner;
-use super::runtime::{Mode, catch_unwind};
+use super::remote::Remote;
+use super::runtime::{Mode, catch_unwind, may_stall};
 use super::{CloseError, Service, Stack, Tasks};
 use crate::context::Budget;
-use crate::layers::inherited::Snapshot;
-use crate::seam::{Context, ContextError, Origin, Reason, Refused, unwind};
+use crate::context::{Context, ContextError};
+use crate::group::{Reason, Refused};
+use crate::protocol::task::Origin;
+use crate::protocol::unwind;
 
 impl<E: Display + Send + Sync + 'static> Tasks<E> {
     /// As [`go`](Self::go), for a future. Needs the feature `tokio`.
@@ -53,7 +56,7 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
         F: FnOnce(Context) -> Fut + Send + 'static,
         Fut: Future<Output = Result<(), E>> + Send + 'static,
     {
-        if self.spawn(Until::Closed, Box::new(task)).is_err() {
+        if self.spawn(false, Box::new(task)).is_err() {
             super::tasks::closed("go_if_live_async");
         }
     }
@@ -82,21 +85,21 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
         F: FnOnce(Context) -> Fut + Send + 'static,
         Fut: Future<Output = Result<(), E>> + Send + 'static,
     {
-        match self.spawn(Until::Cancelled, Box::new(task)) {
+        match self.spawn(true, Box::new(task)) {
             Ok(()) => Ok(()),
             Err((reason, task)) => Err(refuse(reason, task)),
         }
     }
 
     #[track_caller]
-    fn spawn<F, Fut>(&self, until: Until, task: Box<F>) -> Result<(), (Reason, Box<F>)>
+    fn spawn<F, Fut>(&self, if_live: bool, task: Box<F>) -> Result<(), (Reason, Box<F>)>
     where
         F: FnOnce(Context) -> Fut + Send + 'static,
         Fut: Future<Output = Result<(), E>> + Send + 'static,
     {
-        let (runtime, origin) = (self.service.runtime.or_current(), self.origin());
-        let (aborted, abort) = Context::background().with_cancel();
-        let admitted = match self.service.admit(origin.clone(), Some(abort), until) {
+        let (runtime, origin) = (self.service.host.runtime(), self.origin());
+        let remote = Remote::new(may_stall(&runtime));
+        let admitted = match self.service.admit(origin.clone(), Some(remote.clone()), if_live) {
             Ok(admitted) => admitted,
             Err(reason) => return Err((reason, task)),
         };
@@ -106,7 +109,7 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
                 service.record_unless_cancellation(error, &origin);
             }
         };
-        Tracked::new(&self.service, admitted, &aborted, Box::pin(body)).spawn(&runtime);
+        Tracked::new(&self.service, admitted, remote, Box::pin(body)).spawn(&runtime);
         Ok(())
     }
 
@@ -142,28 +145,27 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
         F: FnOnce(Context) -> Fut + Send + 'static,
         Fut: Future<Output = Result<(), E>> + Send + 'static,
     {
-        let (runtime, cleanup) = (self.service.runtime.or_current(), Box::new(cleanup));
-        let (aborted, abort) = Context::background().with_cancel();
-        let launch: Launch = Box::new(move |service, admitted, stage| {
+        let (runtime, cleanup) = (self.service.host.runtime(), Box::new(cleanup));
+        let remote = Remote::new(may_stall(&runtime));
+        let task = Some(remote.clone());
+        let launch: Launch = Box::new(move |service, admitted, turn| {
             let (own, origin) = (service.clone(), admitted.origin.clone());
             // Not in the future, as a runtime whose threads are blocked would never poll that.
-            let ctx = unwind::catch(|| service.begin_cleanup(stage, timeout, true));
+            let ctx = unwind::catch(|| service.begin_cleanup(turn));
             let body = async move {
-                // Only now does the task own its permit, which a panic must not lose.
                 let ctx = ctx.unwrap_or_else(|payload| std::panic::resume_unwind(payload));
                 if let Err(error) = call(cleanup, ctx).await {
                     own.record_error(error, &origin);
                 }
             };
-            Tracked::new(service, admitted, &aborted, Box::pin(body)).spawn(&runtime);
+            Tracked::new(service, admitted, remote, Box::pin(body)).spawn(&runtime);
         });
-        let (origin, snapshot) = (self.origin(), Snapshot::take());
-        self.push_cleanup(Cleanup { origin, snapshot, abort: Some(abort), launch });
+        self.register(task, timeout, launch);
     }
 
     /// Makes `future` one of the service's tasks without spawning it. Needs the feature `tokio`.
     ///
-    /// This is for work that other code spawns, such as the request handlers of a web framework. A
+    /// Prefer it to `go_async` for a future that other code spawns, such as a request's handler. A
     /// close waits until the returned future has finished or been dropped. When time runs out, the
     /// close reports it by name and `future` is dropped.
     ///
@@ -190,9 +192,9 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
         &self,
         future: F,
     ) -> impl Future<Output = Result<F::Output, ContextError>> + use<E, F> {
-        let ((aborted, abort), future) = (Context::background().with_cancel(), Box::pin(future));
-        let admitted = self.service.admit(self.origin(), Some(abort), Until::Closed).ok();
-        let tracked = admitted.map(|task| Tracked::new(&self.service, task, &aborted, future));
+        let (remote, future) = (Remote::new(true), Box::pin(future));
+        let admitted = self.service.admit(self.origin(), Some(remote.clone()), false).ok();
+        let tracked = admitted.map(|task| Tracked::new(&self.service, task, remote, future));
         async move {
             Budget::spend().await;
             tracked.ok_or(ContextError::Canceled)?.await
@@ -226,7 +228,7 @@ impl Owner {
         Fut: Future<Output = Result<T, E>>,
     {
         Budget::spend().await;
-        self.service.state.lock().uses_async = true;
+        self.service.step(Event::UseAsync);
         let tasks = Tasks::new(&self.service);
         let started = catch_unwind(async move { call(start, tasks).await }).await;
         self.finish_start(started, origin, Mode::Async).await
@@ -268,7 +270,7 @@ impl<E: Display + Send + Sync + 'static, T> Service<E, T> {
         Fut: Future<Output = Result<T, E>>,
     {
         let (parent, start, origin) = (parent.clone(), Box::new(start), Origin::here(None));
-        async move { Owner::new(&parent).start_async(start, origin).await.map(Self::new) }
+        async move { Owner::alone(&parent).start_async(start, origin).await.map(Self::new) }
     }
 
     /// As [`close`](Self::close), for async code. Needs the feature `tokio`.
@@ -347,7 +349,7 @@ impl Stack {
     {
         let (start, origin) = (Box::new(start), Origin::here(None));
         async move {
-            let started = Owner::in_stack(self.context()).start_async(start, origin).await?;
+            let started = self.open().start_async(start, origin).await?;
             Ok(self.push(started))
         }
     }

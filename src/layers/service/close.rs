@@ -1,19 +1,22 @@
-//! Waiting for a service to close, from a thread or from a future.
+//! Closing and dropping a service, from a thread or from a future.
 //!
-//! The stages of a close run by themselves (see `inner.rs`), so a caller only begins the close,
-//! waits, and reads the report. That is written once, as an `async fn`; `Mode` says how it waits.
+//! The machine takes a close through its stages, and says whether a caller is to wait. So a caller
+//! only sends its event, waits, and takes the report. That is written once, as an `async fn`, and
+//! `Mode` says how it waits.
 
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{self, Poll};
-use std::{future, mem};
 
+use super::Unfinished;
+use super::driver::{Event, Inner, Task};
 use super::error::Fault;
-use super::inner::Inner;
-use super::runtime::{self, Mode};
-use super::state::State;
-use super::timeout::ABORT_TIMEOUT;
-use crate::seam::{Context, Key};
+use super::machine::{self, ABORT_TIMEOUT, Holds, Verdict, Wait};
+use super::remote::block_unless_stalled;
+use super::runtime::{self, Mode, Place};
+use crate::context::Context;
+use crate::protocol::waitlist::Key;
+
+pub(super) type Report = machine::Report<Task, Fault>;
 
 /// The time limit of one call of `close_until`, which all the services of a stack share.
 pub(super) struct Bound<'a> {
@@ -34,165 +37,160 @@ impl<'a> Bound<'a> {
 
 impl Inner {
     /// Closes, waits until `bound` is done at the latest, and reports.
-    pub(super) async fn close(
-        self: &Arc<Self>,
-        bound: Option<&mut Bound<'_>>,
-        mode: Mode,
-    ) -> Vec<Fault> {
-        let own = self.caller().is_some();
-        let ctx = bound.as_ref().map(|bound| bound.ctx);
-        if mode == Mode::Blocking && !own && self.needs_this_thread(ctx, State::is_async_or_closed)
-        {
-            runtime::assert_not_async();
-        }
-        self.begin_close(mode);
-        let idle = !own && self.join(bound, mode).await;
-        let (faults, view, ended) = {
-            let mut state = self.state.lock();
-            (state.report(), state.view, state.is_idle())
-        };
-        if ended && !idle {
-            // Nothing is named, so all must have ended. Only the library's own steps are left.
-            self.wait(None, mode, self.shared.semaphore().idle(false)).await;
-        }
-        #[cfg(feature = "tokio")]
-        if mode == Mode::Async && faults.iter().any(|fault| matches!(fault, Fault::Lost(_))) {
+    pub(super) async fn close(&self, bound: Option<&mut Bound<'_>>, mode: Mode) -> Vec<Fault> {
+        let join = bound.is_none() && mode == Mode::Blocking;
+        self.close_and_wait(bound, mode).await;
+        let report = self.report(Event::Reported, mode, join).await;
+        if mode != Mode::Blocking && report.failures.iter().any(|it| matches!(it, Fault::Lost(_))) {
             // A caller on the runtime that is shutting down is dropped here, and sees no error.
-            crate::layers::asynchronous::runtime::yield_to_shutdown().await;
+            runtime::yield_to_shutdown().await;
         }
-        faults.into_iter().map(|fault| fault.share(view)).collect()
+        self.publish(report.failures, report.unfinished)
     }
 
-    /// Waits for the last stage. If `bound` ends first, aborts the futures and waits for their drop.
-    /// Says whether it saw the semaphore idle.
-    pub(super) async fn join(self: &Arc<Self>, bound: Option<&mut Bound<'_>>, mode: Mode) -> bool {
-        let mut idle = self.shared.semaphore().idle(false);
-        let mut early = self.reaches(State::is_closed_early);
-        let closed = future::poll_fn(move |cx| match Pin::new(&mut idle).poll(cx) {
-            Poll::Ready(()) => Poll::Ready(true),
-            Poll::Pending => Pin::new(&mut early).poll(cx).map(|()| false),
-        });
-        let closed = self.wait(bound.as_ref().map(|bound| bound.ctx), mode, closed).await;
-        match (closed, bound) {
-            // A thread's exit runs user code, so a caller with a bound must not wait for it.
-            (Some(true), None) if mode == Mode::Blocking => {
-                self.shared.join_threads();
-                self.off_pool.join_threads();
+    pub(super) async fn close_and_wait(&self, bound: Option<&mut Bound<'_>>, mode: Mode) {
+        let holds = self.holds(|| mode == Mode::Blocking && Place::here() == Place::Async);
+        let (verdict, uses_async) = self.transact(|steps| {
+            if mode != Mode::Blocking {
+                steps.take(Event::UseAsync);
             }
-            (None, Some(bound)) if self.give_up() => {
-                let dropped = self.reaches(|state| state.aborting == 0);
-                self.wait(Some(bound.overtime()), mode, dropped).await;
+            if steps.machine.verdict(self.id, Wait::Close, holds) != Verdict::Deadlock {
+                steps.take(Event::Close);
+            }
+            (steps.machine.verdict(self.id, Wait::Close, holds), steps.machine.uses_async(self.id))
+        });
+        let ctx = bound.as_ref().map_or_else(Context::background, |bound| bound.ctx.clone());
+        let verdict = match verdict {
+            Verdict::Wait => self.wait(Wait::Close, holds, &ctx, mode, uses_async).await,
+            decided => decided,
+        };
+        match (verdict, bound) {
+            (Verdict::Deadlock, _) => runtime::deadlock(),
+            (Verdict::Wait, Some(bound)) => {
+                let verdict = self.transact(|steps| {
+                    steps.take(Event::GiveUp);
+                    steps.machine.verdict(self.id, Wait::Aborts, holds)
+                });
+                if verdict == Verdict::Wait {
+                    self.wait(Wait::Aborts, holds, bound.overtime(), mode, false).await;
+                }
             }
             _ => {}
         }
-        closed == Some(true)
     }
 
-    /// Aborts the futures of a close that has run out of time. Says whether any have yet to be
-    /// dropped.
-    fn give_up(self: &Arc<Self>) -> bool {
-        let mut state = self.state.lock();
-        state.given_up = true;
-        state.uses_async && self.abort_futures(state)
+    /// The owner's last call. Closes, aborts the futures, and waits if this thread may. `remains`
+    /// says that the service's stack lives on.
+    pub(super) fn release(&self, remains: bool) -> Report {
+        let holds = self.holds(|| Place::here() != Place::Free);
+        let (given_up, uses_async) = self.transact(|steps| {
+            steps.take(Event::Drop);
+            (steps.machine.is_given_up(self.id), steps.machine.uses_async(self.id))
+        });
+        Mode::block(async {
+            self.wait(Wait::Drop, holds, &Context::background(), Mode::Blocking, uses_async).await;
+            self.report(Event::Leave { remains }, Mode::Blocking, !given_up).await
+        })
     }
 
-    /// The owner's last call. Closes, aborts the async tasks, and waits if this thread may. Returns
-    /// the failures, and how many of them a close has reported.
-    pub(super) fn release(self: &Arc<Self>) -> (Vec<Fault>, usize) {
-        self.begin_close(Mode::Blocking);
-        let mut state = self.state.lock();
-        state.dropped = true;
-        let given_up = state.given_up;
-        if state.is_due_for_abort() {
-            self.abort_futures(state);
-        } else {
-            drop(state);
-        }
-        if !given_up && !self.cannot_wait() {
-            Mode::block(self.join(None, Mode::Blocking));
-        }
-        let mut state = self.state.lock();
-        (mem::take(&mut state.failures), mem::take(&mut state.reported))
-    }
-
-    /// For a drop: whether blocking the caller's thread could keep the service from closing.
-    pub(super) fn cannot_wait(self: &Arc<Self>) -> bool {
-        self.caller().is_some()
-            || self.needs_this_thread(None, |state| state.given_up || state.is_async_or_closed())
-    }
-
-    /// Whether the service has async work left, which the caller's thread may have to poll.
-    ///
-    /// Blocking work may still start some. So on such a thread this begins the close, and waits
-    /// until the answer is `known` or `bound` is done.
-    fn needs_this_thread(
-        self: &Arc<Self>,
-        bound: Option<&Context>,
-        known: fn(&State) -> bool,
-    ) -> bool {
-        if runtime::may_block() {
-            return false;
-        }
-        let mut state = self.state.lock();
-        if !known(&state) {
-            state.holds_runtime = true;
-            drop(state);
-            self.begin_close(Mode::Blocking);
-            Mode::block(self.wait(bound, Mode::Blocking, self.reaches(known)));
-            state = self.state.lock();
-        }
-        state.uses_async && !state.is_closed()
-    }
-
-    /// The output of `event`, or `None` if `bound` is done first.
-    async fn wait<F: Future>(
+    /// The lines of a report, for a caller to keep.
+    pub(super) fn publish(
         &self,
-        bound: Option<&Context>,
-        mode: Mode,
-        event: F,
-    ) -> Option<F::Output> {
-        let bound = bound.cloned().unwrap_or_else(Context::background);
-        match mode {
-            Mode::Blocking => self.shared.waiting(|| bound.block_on(event)).ok(),
-            #[cfg(feature = "tokio")]
-            Mode::Async => bound.run(event).await.ok(),
+        failures: Vec<Fault>,
+        unfinished: Vec<(Task, machine::Status)>,
+    ) -> Vec<Fault> {
+        let view = self.settings.lock().view;
+        let unfinished = unfinished.into_iter().map(Unfinished::new).map(Fault::Unfinished);
+        failures.into_iter().map(|fault| fault.share(view)).chain(unfinished).collect()
+    }
+
+    /// Takes the report. A thread's exit runs user code, so a caller with a bound must not `join`.
+    async fn report(&self, taken: Event, mode: Mode, join: bool) -> Report {
+        let report = self.transact(|steps| {
+            let report = steps.machine.report(self.id);
+            steps.take(taken);
+            report
+        });
+        if report.idle {
+            _ = mode.wait(&Context::background(), self.idle()).await;
+            if join {
+                self.threads.join();
+            }
+        }
+        report
+    }
+
+    fn holds(&self, may_hold_runtime: impl FnOnce() -> bool) -> Holds {
+        match self.caller() {
+            Some(_) => Holds::Task,
+            None if may_hold_runtime() => Holds::Runtime,
+            None => Holds::Nothing,
         }
     }
 
-    fn reaches(&self, condition: fn(&State) -> bool) -> Reaches<'_> {
-        Reaches { service: self, condition, key: None }
+    /// Waits for a verdict other than `Wait`, or until `bound` is done. With `watch`, a blocking
+    /// wait looks out for futures that nothing polls.
+    async fn wait(
+        &self,
+        wait: Wait,
+        holds: Holds,
+        bound: &Context,
+        mode: Mode,
+        watch: bool,
+    ) -> Verdict {
+        let mut decided = Decided { service: self, wait, holds, key: None };
+        if mode != Mode::Blocking {
+            return mode.wait(bound, decided).await.unwrap_or(Verdict::Wait);
+        }
+        let futures = || {
+            let named = |task: &Task| Some((task.origin.clone(), task.remote.clone()?));
+            self.state.lock().machine.awaited(self.id).filter_map(named).collect()
+        };
+        let verdict = self.threads.pool.waiting(|| {
+            if watch || self.host.may_stall() {
+                match block_unless_stalled(bound, &mut decided, futures) {
+                    Some(verdict) => return verdict,
+                    None if wait == Wait::Drop => return Ok(Verdict::Return),
+                    None => {} // It has said why it waits, and some thread may yet drive them.
+                }
+            }
+            bound.block_on(decided)
+        });
+        verdict.unwrap_or(Verdict::Wait)
     }
 }
 
-/// A wait for one of the conditions on which `advance` wakes the waiters.
-struct Reaches<'a> {
+/// A wait for a verdict other than `Wait`.
+struct Decided<'a> {
     service: &'a Inner,
-    condition: fn(&State) -> bool,
+    wait: Wait,
+    holds: Holds,
     key: Option<Key>,
 }
 
-impl Future for Reaches<'_> {
-    type Output = ();
+impl Future for Decided<'_> {
+    type Output = Verdict;
 
-    fn poll(self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<()> {
-        let Reaches { service, condition, key } = self.get_mut();
+    fn poll(self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<Verdict> {
+        let Decided { service, wait, holds, key } = self.get_mut();
         let waker = cx.waker().clone();
         let mut state = service.state.lock();
-        if condition(&state) {
-            let _stale = key.take().and_then(|key| state.waiters.remove(key));
-            drop(state);
-            return Poll::Ready(());
-        }
-        let _replaced = state.waiters.put(key, waker);
+        let verdict = state.machine.verdict(service.id, *wait, *holds);
+        let Some(slot) = state.slots.get_mut(&service.id) else { return Poll::Ready(verdict) };
+        let (polled, _stale) = match verdict {
+            Verdict::Wait => (Poll::Pending, slot.waiters.put(key, waker)),
+            _ => (Poll::Ready(verdict), key.take().and_then(|key| slot.waiters.remove(key))),
+        };
         drop(state);
-        Poll::Pending
+        polled
     }
 }
 
-impl Drop for Reaches<'_> {
+impl Drop for Decided<'_> {
     fn drop(&mut self) {
-        if let Some(key) = self.key {
-            let _waker = self.service.state.lock().waiters.remove(key);
-        }
+        let Some(key) = self.key else { return };
+        let mut state = self.service.state.lock();
+        let _waker = state.slots.get_mut(&self.service.id).map(|slot| slot.waiters.remove(key));
+        drop(state);
     }
 }

@@ -5,9 +5,10 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::Unfinished;
+use crate::context::Cause;
+use crate::layers::chain::{self, View};
 use crate::layers::policy::{Errors, Panicked};
-use crate::seam::chain::{self, View};
-use crate::seam::{Cause, Origin};
+use crate::protocol::task::Origin;
 
 /// One line of a report.
 #[derive(Clone, Debug)]

@@ -10,11 +10,13 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{self, Poll};
 
+use super::driver::{Event, Inner};
 use super::error::Fault;
-use super::inner::{Admitted, Inner};
-use super::runtime::{self, Runtime};
-use crate::layers::asynchronous::{self, nested::Nested};
-use crate::seam::{Cause, Context, ContextError, Done, unwind};
+use super::member::Admitted;
+use super::remote::Remote;
+use crate::context::{Cause, ContextError};
+use crate::layers::asynchronous::{nested::Nested, runtime::Runtime};
+use crate::protocol::unwind;
 
 pub(super) struct Tracked<F: Future> {
     service: Arc<Inner>,
@@ -25,7 +27,7 @@ pub(super) struct Tracked<F: Future> {
     /// Kept here from the drop of the future until the end of the task.
     output: Option<F::Output>,
     nested: Nested,
-    aborted: Done,
+    remote: Remote,
     /// The service spawned it, and so reports its panic or its loss. Otherwise its owner does.
     spawned: bool,
 }
@@ -37,7 +39,7 @@ impl<F: Future> Tracked<F> {
     pub(super) fn new(
         service: &Arc<Inner>,
         task: Admitted,
-        aborted: &Context,
+        remote: Remote,
         future: Pin<Box<F>>,
     ) -> Self {
         Self {
@@ -46,7 +48,7 @@ impl<F: Future> Tracked<F> {
             future: Some(future),
             output: None,
             nested: Nested::default(),
-            aborted: aborted.done(),
+            remote,
             spawned: false,
         }
     }
@@ -56,8 +58,7 @@ impl<F: Future> Tracked<F> {
         F: Future<Output = ()> + Send + 'static,
     {
         self.spawned = true;
-        let _entered = runtime.enter();
-        asynchronous::runtime::spawn(async move { _ = self.await });
+        runtime.spawn(async move { _ = self.await });
     }
 
     /// Polls the future, if it is still there. This is ready once the future should be dropped.
@@ -65,12 +66,13 @@ impl<F: Future> Tracked<F> {
         let (Some(future), Some(task)) = (&mut self.future, &self.task) else {
             return Poll::Ready(());
         };
-        let aborted = Pin::new(&mut runtime::unconstrained(&mut self.aborted)).poll(cx).is_ready();
+        let waker = cx.waker();
         let poll = || task.inherited.enter(|| unwind::catch(|| future.as_mut().poll(cx)));
-        match self.nested.enter(poll) {
+        let (polled, aborted) = self.remote.poll(waker, || self.nested.enter(poll));
+        match polled {
             Ok(Poll::Ready(output)) => self.output = Some(output),
             Ok(Poll::Pending) if !aborted => return Poll::Pending,
-            Ok(Poll::Pending) => self.service.state.lock().record_abort(task.id),
+            Ok(Poll::Pending) => _ = task.member.id.map(|id| self.service.step(Event::CutOff(id))),
             Err(payload) if self.spawned => self.service.record_panic(payload, &task.origin),
             Err(payload) => {
                 self.end();
@@ -82,20 +84,17 @@ impl<F: Future> Tracked<F> {
 
     fn drop_future(&mut self) {
         let (Some(future), Some(task)) = (self.future.take(), &self.task) else { return };
+        self.remote.end();
         let dropped = self.nested.enter(|| task.inherited.enter(|| unwind::catch(|| drop(future))));
         if let Err(payload) = dropped {
             self.service.record_panic(payload, &task.origin);
         }
     }
 
-    /// Removes the task from the service, and only then frees its permit.
     fn end(&mut self) {
         self.drop_future();
         self.nested.hand_on();
-        if let Some(task) = self.task.take() {
-            drop(task);
-            drop(self.service.take_slot());
-        }
+        self.task = None;
     }
 }
 
@@ -115,7 +114,8 @@ impl<F: Future> Drop for Tracked<F> {
     fn drop(&mut self) {
         if let (true, Some(_), Some(task)) = (self.spawned, &self.future, &self.task) {
             let message = format!("{} was dropped by its runtime before it finished", task.origin);
-            self.service.record(Fault::Lost(Cause::new(message, ContextError::Canceled)));
+            self.service
+                .step(Event::Fail(Fault::Lost(Cause::new(message, ContextError::Canceled))));
         }
         self.end();
     }

@@ -3,6 +3,8 @@
 //! A [`Service`] owns tasks until it is closed. A [`Stack`] owns services, and closes them in the
 //! reverse order of their start.
 //!
+//! For a program's `main`, prefer [`Program`](crate::Program), which is the usual shape in one call.
+//!
 //! ```
 //! use errgroup::{Context, service::Service};
 //! use std::{io, time::Duration};
@@ -23,17 +25,21 @@
 #[cfg(feature = "tokio")]
 mod asynchronous;
 mod close;
+mod driver;
 mod error;
 #[cfg(feature = "tokio")]
 mod future;
-mod inner;
+mod machine;
+pub(super) mod member;
 pub(super) mod membership;
+#[cfg(feature = "tokio")]
+mod on_tokio;
 mod owner;
+pub(super) mod remote;
 pub(super) mod runtime;
 mod stack;
-mod state;
 mod tasks;
-mod timeout;
+mod threads;
 mod unfinished;
 
 use std::fmt::{self, Display};
@@ -45,9 +51,11 @@ use self::runtime::Mode;
 pub use self::stack::Stack;
 pub use self::tasks::Tasks;
 pub use self::unfinished::Unfinished;
-use crate::seam::Context;
+use crate::context::Context;
 
 /// Tasks that run until their owner closes them.
+///
+/// Prefer it to a [`Group`](crate::Group) for such tasks, as in a library's client or server type.
 ///
 /// A task's error or panic cancels the other tasks, and each close reports it. An error that only
 /// reports the end of the service's context is not a failure, so a task can stop with
@@ -105,7 +113,7 @@ impl<E: Display + Send + Sync + 'static, T> Service<E, T> {
         parent: &Context,
         start: impl FnOnce(&Tasks<E>) -> Result<T, E>,
     ) -> Result<Self, E> {
-        Owner::new(parent).start(start).map(Self::new)
+        Owner::alone(parent).start(start).map(Self::new)
     }
 
     fn new((owner, value): (Owner, T)) -> Self {
@@ -222,13 +230,15 @@ impl<E: Display + Send + Sync + 'static, T> Service<E, T> {
     /// Closes the service as a drop does, and returns the errors of its tasks and clean-ups by
     /// value, in the order in which they were recorded.
     ///
-    /// To bound the wait, or to learn of panics and unfinished tasks too, call one of the close
-    /// methods first, and drop the [`CloseError`] that it returns.
+    /// To bound the wait, or to learn of panics too, call one of the close methods first,
+    /// and drop the [`CloseError`] that it returns.
     ///
     /// # Errors
     ///
-    /// If an earlier `CloseError`, or a clone of one of its causes, still shares an error. The errors
-    /// are then returned as a report.
+    /// The errors are returned as a report in two cases. One is that work is unfinished or was lost,
+    /// and no earlier close has said so: a drop cannot wait in async code, for instance, so await
+    /// `close_async` there first. The other is that an earlier `CloseError`, or a clone of one of its
+    /// causes, still shares an error.
     ///
     /// # Panics
     ///
@@ -258,7 +268,7 @@ impl<E: Display + Send + Sync + 'static, T> Service<E, T> {
 
 impl<E, T> fmt::Debug for Service<E, T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let running = self.owner.service.state.lock().roots();
+        let running = self.owner.service.state.lock().machine.roots(self.owner.service.id);
         f.debug_struct("Service").field("running", &running).finish_non_exhaustive()
     }
 }

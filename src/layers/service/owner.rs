@@ -1,40 +1,36 @@
 //! The two ends of a service's life, whatever its error type: its start and its drop.
 
 use std::fmt::Display;
-use std::panic;
 use std::sync::Arc;
+use std::{mem, panic};
 
+use super::close::Report;
+use super::driver::{Event, Inner, State};
 use super::error::Fault;
-use super::inner::Inner;
 use super::runtime::Mode;
-use super::timeout::when_done;
 use super::{CloseError, Tasks};
+use crate::context::{Cause, Context, Done};
+use crate::executor;
 use crate::layers::policy::Panicked;
-use crate::seam::{
-    Cause, Context, Done, Origin,
-    unwind::{self, Payload, ignore_panic},
-};
+use crate::protocol::task::Origin;
+use crate::protocol::unwind::{self, Payload, ignore_panic};
 
 /// Closes its service when dropped.
 pub(super) struct Owner {
     pub(super) service: Arc<Inner>,
     /// During the start of a stack's service, passes the end of the stack's context on to it.
-    interrupt: Option<Done>,
+    pub(super) interrupt: Option<Done>,
     released: bool,
 }
 
 impl Owner {
-    pub(super) fn new(parent: &Context) -> Self {
-        Self { service: Inner::new(parent), interrupt: None, released: false }
+    pub(super) fn new(service: Arc<Inner>) -> Self {
+        Self { service, interrupt: None, released: false }
     }
 
-    /// A service that the end of `stack` cancels only until its start has returned.
-    pub(super) fn in_stack(stack: &Context) -> Self {
-        let mut owner = Self::new(&stack.without_cancel());
-        let (source, canceller) = (stack.clone(), owner.service.canceller.clone());
-        let pass_on = move || source.cause().iter().for_each(|why| canceller.cancel_because(why));
-        owner.interrupt = Some(when_done(stack, pass_on));
-        owner
+    /// A service that is in no stack.
+    pub(super) fn alone(parent: &Context) -> Self {
+        Self::new(Inner::open(State::shared(), 0, parent, None))
     }
 
     /// Runs `start`, whose failure counts like a task's. After one, the service is closed.
@@ -55,17 +51,23 @@ impl Owner {
     ) -> Result<(Self, T), E> {
         self.interrupt = None;
         match started {
-            Ok(Ok(value)) => return Ok((self, value)),
+            Ok(Ok(value)) => {
+                self.service.step(Event::Started);
+                return Ok((self, value));
+            }
             Ok(Err(error)) => self.service.record_error(error, &origin),
             Err(payload) => self.service.record_panic(payload, &origin),
         }
         if mode != Mode::Blocking {
-            self.service.begin_close(mode);
-            self.service.join(None, mode).await;
+            self.service.close_and_wait(None, mode).await;
         }
-        let (failures, _) = self.release();
         let first = |all: &[Fault]| Some(all.iter().find_map(Fault::error)?.1.take_error());
-        Err(finish(failures, 0, first).expect("the start has failed"))
+        Err(finish(self.release(), first).expect("the start has failed"))
+    }
+
+    /// Leaves a service that has started to its stack.
+    pub(super) fn hand_over(mut self) {
+        self.released = true;
     }
 
     /// Closes as a drop does, and takes the errors back from the causes that share them.
@@ -73,45 +75,54 @@ impl Owner {
     where
         E: Display + Send + Sync + 'static,
     {
-        let (failures, reported) = self.release();
-        let taken: Vec<_> = finish(failures, reported, |all| {
+        let mut report = self.release();
+        // No list of errors can say that work was lost, or is not done.
+        let unseen = report.failures[report.seen..].iter();
+        let lost = Vec::from_iter(unseen.filter(|it| matches!(it, Fault::Lost(_))).cloned());
+        let unfinished = mem::take(&mut report.unfinished);
+        let is_done = lost.is_empty() && (unfinished.is_empty() || report.excused);
+        let taken: Vec<_> = finish(report, |all| {
             let take = |(origin, cause): (&Origin, &Cause)| {
                 (origin.clone(), cause.try_take_error::<E>().ok_or_else(|| cause.clone()))
             };
             all.iter().filter_map(Fault::error).map(take).collect()
         });
-        if taken.iter().all(|(_, error)| error.is_ok()) {
+        if is_done && taken.iter().all(|(_, error)| error.is_ok()) {
             return Ok(taken.into_iter().flat_map(|(_, error)| error).collect());
         }
-        let view = self.service.state.lock().view;
         let put_back = |(origin, error): (_, Result<E, Cause>)| {
-            let cause = error.map_or_else(|cause| cause, |error| Cause::from_error(error).0);
-            Fault::Error(origin, cause).share(view)
+            Fault::Error(origin, error.map_or_else(|cause| cause, |it| Cause::from_error(it).0))
         };
-        CloseError::check(taken.into_iter().map(put_back)).map(|()| Vec::new())
+        let failures = taken.into_iter().map(put_back).chain(lost).collect();
+        CloseError::check(self.service.publish(failures, unfinished)).map(|()| Vec::new())
     }
 
-    fn release(&mut self) -> (Vec<Fault>, usize) {
+    fn release(&mut self) -> Report {
         self.released = true;
-        self.service.release()
+        self.service.release(self.service.stack.is_some())
     }
 }
 
 impl Drop for Owner {
     fn drop(&mut self) {
         if !self.released {
-            let (failures, reported) = self.release();
-            finish(failures, if std::thread::panicking() { usize::MAX } else { reported }, |_| ());
+            discard(self.release());
         }
     }
 }
 
-/// Resumes the first panic that follows the `reported` failures, or else returns what `take` takes.
-/// Either way it drops the failures first.
-fn finish<T>(failures: Vec<Fault>, reported: usize, take: impl FnOnce(&[Fault]) -> T) -> T {
-    let panic = failures.iter().skip(reported).find_map(|failure| match failure {
+/// Ends a drop: resumes the first panic that no close has reported, unless the thread is unwinding.
+pub(super) fn discard(report: Report) {
+    let seen = if std::thread::panicking() { usize::MAX } else { report.seen };
+    finish(Report { seen, ..report }, |_| ());
+}
+
+/// Resumes the first panic that no close has reported, or else returns what `take` takes. Either
+/// way it drops the failures first.
+fn finish<T>(Report { failures, seen, .. }: Report, take: impl FnOnce(&[Fault]) -> T) -> T {
+    let panic = failures.iter().skip(seen).find_map(|failure| match failure {
         Fault::Panic(cause) => {
-            unwind::report(format_args!("resuming here: {cause}"));
+            executor::report(format_args!("resuming here: {cause}"));
             Some(cause.take_error::<Panicked>().into_payload())
         }
         _ => None,

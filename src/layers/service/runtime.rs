@@ -1,12 +1,17 @@
 //! What services and supervisors need to know of the async runtime. Without the feature `tokio`
 //! there is none, and every thread may block.
 
-use std::pin::pin;
-use std::task::{self, Poll, Waker};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{self, Poll, Wake, Waker};
 
-pub(crate) use self::imp::{Runtime, assert_not_async, may_block, unconstrained};
+#[cfg(not(feature = "tokio"))]
+pub(crate) use self::absent::*;
 #[cfg(feature = "tokio")]
-use crate::seam::unwind;
+pub(crate) use super::on_tokio::*;
+use crate::Layers;
+use crate::context::{Context, ContextError, Done};
+use crate::executor::Hooks;
 
 /// How a procedure that is written once, as an `async fn`, waits.
 #[derive(Clone, Copy, PartialEq)]
@@ -25,87 +30,83 @@ impl Mode {
             Poll::Pending => unreachable!("a blocking procedure is never pending"),
         }
     }
+
+    /// The output of `event`, unless `bound` is done first.
+    pub(super) async fn wait<F: Future>(
+        self,
+        bound: &Context,
+        event: F,
+    ) -> Result<F::Output, ContextError> {
+        match self {
+            Self::Blocking => bound.block_on(event),
+            #[cfg(feature = "tokio")]
+            Self::Async => bound.run(event).await,
+        }
+    }
 }
 
-/// Runs `future`, and returns its panic if it has one.
-#[cfg(feature = "tokio")]
-pub(crate) async fn catch_unwind<F: Future>(future: F) -> Result<F::Output, unwind::Payload> {
-    let mut future = pin!(future);
-    let poll = |cx: &mut task::Context<'_>| match unwind::catch(|| future.as_mut().poll(cx)) {
-        Ok(polled) => polled.map(Ok),
-        Err(payload) => Poll::Ready(Err(payload)),
-    };
-    std::future::poll_fn(poll).await
+/// What the calling thread is to the async runtime.
+#[derive(Clone, Copy, PartialEq)]
+#[cfg_attr(not(feature = "tokio"), allow(dead_code))]
+pub(crate) enum Place {
+    /// No async task needs it, as far as tokio can tell.
+    Free,
+    /// It is not in async code, but may have tasks to poll or to drop later.
+    Beside,
+    /// It is in async code, and other tasks may need it.
+    Async,
 }
 
-#[cfg(feature = "tokio")]
-mod imp {
-    use tokio::runtime::{EnterGuard, Handle, RuntimeFlavor};
-    pub(crate) use tokio::task::unconstrained;
+#[track_caller]
+pub(crate) fn deadlock() -> ! {
+    panic!(
+        "errgroup: deadlock: a blocking call would stop the thread that its async tasks need; in \
+         async code, call `close_async`, `close_until_async` or `run_async`"
+    )
+}
 
-    use crate::seam::unwind;
-
-    /// The runtime that was current somewhere, if one was.
-    pub(crate) struct Runtime(Option<Handle>);
-
-    impl Runtime {
-        pub(crate) fn current() -> Self {
-            Self(Handle::try_current().ok())
-        }
-
-        /// The runtime for a new task: the current one, or else this one. Panics if neither exists.
-        #[track_caller]
-        pub(crate) fn or_current(&self) -> Self {
-            let handle = Self::current().0.or_else(|| self.0.clone());
-            // A model gives each async task a thread instead.
-            assert!(
-                handle.is_some() || cfg!(loom),
-                "errgroup: async work needs a tokio runtime, and none is current here or was \
-                 current when the service was started or the worker was added"
-            );
-            Self(handle)
-        }
-
-        pub(crate) fn enter(&self) -> Option<EnterGuard<'_>> {
-            self.0.as_ref().map(Handle::enter)
+/// Calls `f` on the thread that ends `ctx`, or at once if it is done. Dropping the result stops that.
+///
+/// Panics if `ctx` has a deadline and the timer has no thread.
+pub(super) fn when_done(ctx: &Context, f: impl Fn() + Send + Sync + 'static) -> Done {
+    struct Call<F>(F);
+    impl<F: Fn()> Wake for Call<F> {
+        fn wake(self: Arc<Self>) {
+            self.0();
         }
     }
-
-    /// Whether it is certain that no async task needs this thread.
-    pub(crate) fn may_block() -> bool {
-        Runtime::current().0.is_none_or(|runtime| {
-            runtime.runtime_flavor() == RuntimeFlavor::MultiThread
-                && tokio::task::try_id().is_none()
-        })
+    let (mut done, waker) = (ctx.done(), Waker::from(Arc::new(Call(f))));
+    let mut cx = task::Context::from_waker(&waker);
+    // A wake-up must mean that the context is done, and never that a task's budget has run out.
+    if Layers::unconstrained(|| Pin::new(&mut done).poll(&mut cx)).is_ready() {
+        waker.wake();
     }
-
-    /// Panics in async code, but not in `spawn_blocking` or `block_in_place`.
-    pub(crate) fn assert_not_async() {
-        // Tokio tells those apart only by panicking in `block_on`.
-        let probe = || Runtime::current().0.inspect(|runtime| runtime.block_on(async {}));
-        assert!(
-            unwind::catch(probe).is_ok(),
-            "errgroup: deadlock: a blocking call would stop the thread that its async tasks \
-             need; in async code, call `close_async`, `close_until_async` or `run_async`"
-        );
-    }
+    done
 }
 
 #[cfg(not(feature = "tokio"))]
-mod imp {
-    pub(crate) use std::convert::identity as unconstrained;
+mod absent {
+    pub(crate) struct Host;
 
-    pub(crate) struct Runtime;
-
-    impl Runtime {
+    impl Host {
         pub(crate) fn current() -> Self {
             Self
         }
+
+        pub(crate) fn may_stall(&self) -> bool {
+            false
+        }
+
+        pub(crate) fn hold_paused_clock(&self) -> Option<()> {
+            None
+        }
     }
 
-    pub(crate) fn may_block() -> bool {
-        true
+    impl super::Place {
+        pub(crate) fn here() -> Self {
+            Self::Free
+        }
     }
 
-    pub(crate) fn assert_not_async() {}
+    pub(crate) async fn yield_to_shutdown() {}
 }

@@ -2,18 +2,22 @@
 
 use std::fmt::{self, Display};
 use std::panic;
+use std::sync::Arc;
 
 use super::close::Bound;
-use super::inner::Cleanup;
-use super::owner::Owner;
-use super::runtime::Mode;
+use super::driver::{Inner, State};
+use super::machine::ServiceId;
+use super::owner::{Owner, discard};
+use super::runtime::{Mode, when_done};
 use super::{CloseError, Tasks};
-use crate::seam::{
-    Canceller, Context, Origin,
-    unwind::{self, ignore_panic},
-};
+use crate::context::{Canceller, Context};
+use crate::protocol::unwind::{self, ignore_panic};
+use crate::sync::Mutex;
 
 /// Services that close in the reverse order of their start, so each outlives those that use it.
+///
+/// Prefer it to [`Program`](crate::Program) when a part has many tasks, clean-ups, or an error type of
+/// its own.
 ///
 /// Cancelling the parent does not cancel the running services, as that would stop them all at once.
 /// It ends the stack's [context](Self::context) instead. Wait for that context, and then close or
@@ -42,7 +46,10 @@ use crate::seam::{
 pub struct Stack {
     ctx: Context,
     canceller: Canceller,
-    services: Vec<Owner>,
+    state: Arc<Mutex<State>>,
+    /// How many starts have begun, and how many of those have succeeded.
+    begun: ServiceId,
+    started: usize,
 }
 
 impl Stack {
@@ -53,7 +60,7 @@ impl Stack {
     /// ```
     pub fn new(parent: &Context) -> Self {
         let (ctx, canceller) = parent.with_cancel();
-        Self { ctx, canceller, services: Vec::new() }
+        Self { ctx, canceller, state: State::shared(), begun: 0, started: 0 }
     }
 
     /// Starts a service on top of the stack, as [`Service::start`](super::Service::start) does, and
@@ -61,8 +68,9 @@ impl Stack {
     ///
     /// Until `start` returns, the new service's context also ends when the stack's
     /// [context](Self::context) does, with the same cause. So a start that waits on `s.context()`
-    /// gives up when the parent is cancelled or a service below fails. A start that fails leaves
-    /// the stack as it was.
+    /// gives up when the parent is cancelled or a service below fails; the stack's close then has the
+    /// root error. A start that fails leaves the stack as it was. If it cannot wait for the work that
+    /// it has started, as in async code, the stack's close does.
     ///
     /// # Panics
     ///
@@ -82,17 +90,29 @@ impl Stack {
         &mut self,
         start: impl FnOnce(&Tasks<E>) -> Result<T, E>,
     ) -> Result<T, E> {
-        Owner::in_stack(&self.ctx).start(start).map(|started| self.push(started))
+        self.open().start(start).map(|started| self.push(started))
+    }
+
+    /// A new service, which the end of the stack's context cancels until its start has returned.
+    pub(super) fn open(&mut self) -> Owner {
+        self.begun += 1;
+        let (parent, stack) = (self.ctx.without_cancel(), Some(self.canceller.clone()));
+        let mut owner = Owner::new(Inner::open(self.state.clone(), self.begun, &parent, stack));
+        let (source, canceller) = (self.ctx.clone(), owner.service.canceller.clone());
+        let pass_on = move || source.cause().iter().for_each(|why| canceller.cancel_because(why));
+        owner.interrupt = Some(when_done(&self.ctx, pass_on));
+        owner
     }
 
     pub(super) fn push<T>(&mut self, (owner, value): (Owner, T)) -> T {
-        if owner.service.link(self.canceller.clone()) {
-            for below in &self.services {
-                below.service.state.lock().below_stop_timeout = true;
-            }
-        }
-        self.services.push(owner);
+        owner.hand_over();
+        self.started += 1;
         value
+    }
+
+    /// The services in the order of closing, with those whose failed start has left work behind.
+    fn services(&self) -> Vec<Arc<Inner>> {
+        self.state.lock().slots.values().rev().map(|slot| slot.service.clone()).collect()
     }
 
     /// A context that is done once it is time to close: the parent is done, a service has failed,
@@ -172,7 +192,7 @@ impl Stack {
     ) -> Result<(), CloseError> {
         self.canceller.cancel();
         let (mut faults, mut bound) = (Vec::new(), bound.map(Bound::new));
-        for Owner { service, .. } in self.services.iter().rev() {
+        for service in self.services() {
             faults.extend(service.close(bound.as_mut(), mode).await);
             if service.caller().is_some() {
                 break;
@@ -186,15 +206,8 @@ impl Drop for Stack {
     fn drop(&mut self) {
         self.canceller.cancel();
         let mut first = None;
-        while let Some(owner) = self.services.pop() {
-            if !self.services.is_empty() && owner.service.cannot_wait() {
-                // This drop cannot wait for the service, so its last clean-up closes those below.
-                let mut below = Self::new(&self.ctx);
-                below.services.append(&mut self.services);
-                let close = Cleanup::blocking(Origin::here(None), |_, _, _| drop(below));
-                owner.service.push_last_cleanup(close);
-            }
-            match unwind::catch(|| drop(owner)) {
+        for service in self.services() {
+            match unwind::catch(move || discard(service.release(false))) {
                 Err(payload) if first.is_none() => first = Some(payload),
                 later => ignore_panic(|| drop(later)),
             }
@@ -207,6 +220,6 @@ impl Drop for Stack {
 
 impl fmt::Debug for Stack {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Stack").field("services", &self.services.len()).finish_non_exhaustive()
+        f.debug_struct("Stack").field("services", &self.started).finish_non_exhaustive()
     }
 }

@@ -5,9 +5,14 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::inner::{Admitted, Cleanup, Inner, Until, Work};
+use super::driver::{Event, Inner, Launch, Task};
+use super::member::Admitted;
+use super::remote::Remote;
+use crate::context::Context;
+use crate::group::Refused;
+use crate::layers::chain;
 use crate::layers::policy::cancellation::Classifier;
-use crate::seam::{Context, Origin, Refused, chain};
+use crate::protocol::task::Origin;
 
 /// Starts tasks in a [`Service`](super::Service), and registers its clean-ups.
 ///
@@ -49,6 +54,9 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
 
     /// Starts `task` with the service's context, even if that is done.
     ///
+    /// An error enum whose text omits its source needs [`keep_sources`](Self::keep_sources), or a clean
+    /// stop looks like a failure: see the [recipe](crate::recipes#an-error-enum-that-hides-its-source).
+    ///
     /// # Panics
     ///
     /// If the service has closed. That cannot happen during its start or in one of its own tasks;
@@ -69,13 +77,15 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'static,
     {
-        match self.service.admit(self.origin(), None, Until::Closed) {
+        match self.service.admit(self.origin(), None, false) {
             Ok(admitted) => self.launch(admitted, task),
             Err(_) => closed("go_if_live"),
         }
     }
 
     /// As [`go`](Self::go), but refuses the task once the service's context is done.
+    ///
+    /// Prefer it to `go` outside the service's start and its own tasks, where the service may have closed.
     ///
     /// # Panics
     ///
@@ -97,23 +107,26 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'static,
     {
-        match self.service.admit(self.origin(), None, Until::Cancelled) {
+        match self.service.admit(self.origin(), None, true) {
             Ok(admitted) => self.launch(admitted, task),
             Err(reason) => return Err(Refused::new(reason, task)),
         }
         Ok(())
     }
 
+    #[track_caller]
     fn launch<F>(&self, admitted: Admitted, task: F)
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'static,
     {
-        let work: Work = Box::new(move |service, origin| {
+        let launched = self.service.launch(admitted, None, move |service, origin| {
             if let Err(error) = task(&service.ctx) {
                 service.record_unless_cancellation(error, origin);
             }
         });
-        self.service.launch(admitted, work);
+        if let Err(message) = launched {
+            panic!("{message}");
+        }
     }
 
     /// Runs `cleanup` when the service closes or its start fails, once the tasks have ended.
@@ -150,16 +163,21 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'static,
     {
-        self.push_cleanup(Cleanup::blocking(self.origin(), move |service, origin, stage| {
-            let ctx = service.begin_cleanup(stage, timeout, false);
-            cleanup(&ctx).unwrap_or_else(|error| service.record_error(error, origin));
-        }));
+        let launch: Launch = Box::new(|service, admitted, turn| {
+            let origin = admitted.origin.clone();
+            let launched = service.launch(admitted, Some(turn), move |service, origin| {
+                let ctx = service.begin_cleanup(turn);
+                cleanup(&ctx).unwrap_or_else(|error| service.record_error(error, origin));
+            });
+            launched.unwrap_or_else(|message| service.record_panic(Box::new(message), &origin));
+        });
+        self.register(None, timeout, launch);
     }
 
     #[track_caller]
-    pub(super) fn push_cleanup(&self, cleanup: Cleanup) {
-        let refused = self.service.push_cleanup(cleanup).is_some();
-        assert!(!refused, "{CLOSED}");
+    pub(super) fn register(&self, remote: Option<Remote>, timeout: Duration, launch: Launch) {
+        let task = Task { origin: self.origin(), inside: None, remote };
+        assert!(self.service.register(task, timeout, launch), "{CLOSED}");
     }
 
     /// Limits how long a close waits for work that has been told to stop. By default it waits for ever.
@@ -172,7 +190,7 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     ///
     /// Such tasks may fill the pool. So each blocking clean-up of this service, and of the services
     /// below it in a stack, gets a new thread, which does not count against
-    /// [`max_threads`](crate::PoolConfig::max_threads).
+    /// [`max_threads`](crate::PoolConfig::max_threads). If the OS refuses it, the pool is used.
     ///
     /// Call this during the start. It does not affect a wait that has already begun.
     ///
@@ -193,7 +211,7 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     /// # Ok::<(), mpsc::SendError<()>>(())
     /// ```
     pub fn set_stop_timeout(&self, timeout: Duration) {
-        self.service.state.lock().stop_timeout = Some(timeout);
+        self.service.step(Event::SetStopTimeout(timeout));
     }
 
     /// Says which errors of tasks only report that the service's context is done, in place of
@@ -218,11 +236,14 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     /// ```
     pub fn cancellation_if(&self, is_cancellation: impl Fn(&E) -> bool + Send + Sync + 'static) {
         let classifier = Arc::new(Classifier::<E>::new(Some(Arc::new(is_cancellation))));
-        let _replaced = self.service.state.lock().classifier.replace(classifier);
+        let _replaced = self.service.settings.lock().classifier.replace(classifier);
     }
 
     /// Has the service follow the [`source`](std::error::Error::source) of your own error type, such
     /// as a `thiserror` enum. Call it before you start any task.
+    ///
+    /// An error enum whose text omits its source needs this call, or a clean
+    /// stop looks like a failure: see the [recipe](crate::recipes#an-error-enum-that-hides-its-source).
     ///
     /// A [`CloseError`](super::CloseError) then keeps each error's chain. Unless you give a
     /// [predicate](Self::cancellation_if), the service and the supervisors inside its tasks also
@@ -251,9 +272,9 @@ impl<E: Display + Send + Sync + 'static> Tasks<E> {
     where
         E: std::error::Error,
     {
-        let mut state = self.service.state.lock();
-        state.view = Some(chain::view_of::<E>);
-        state.classifier.get_or_insert_with(|| Arc::new(Classifier::<E>::by_source()));
+        let mut settings = self.service.settings.lock();
+        settings.view = Some(chain::view_of::<E>);
+        settings.classifier.get_or_insert_with(|| Arc::new(Classifier::<E>::by_source()));
     }
 
     /// A handle to the same service, whose tasks and clean-ups are called `name` in reports.

@@ -3,7 +3,9 @@
 use std::fmt;
 use std::panic::Location;
 
-use crate::seam::Origin;
+use super::driver::Task;
+use super::machine::Status;
+use crate::protocol::task::Origin;
 
 /// A task or a clean-up that had not ended when a close returned, or that overran its time.
 ///
@@ -26,20 +28,9 @@ pub struct Unfinished {
     status: Status,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Status {
-    /// A clean-up whose turn has not come.
-    Pending,
-    Running,
-    /// It has ended, but only after the close had stopped waiting for it.
-    Overran,
-    /// A future that the close has dropped.
-    Aborted,
-}
-
 impl Unfinished {
-    pub(super) fn new(origin: &Origin, inside: Option<&Origin>, status: Status) -> Self {
-        Self { origin: origin.clone(), inside: inside.cloned(), status }
+    pub(super) fn new((Task { origin, inside, .. }, status): (Task, Status)) -> Self {
+        Self { origin, inside, status }
     }
 
     /// Its name, if it was given one.

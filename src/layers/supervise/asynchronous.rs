@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::fmt::Display;
 use std::future;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 
 use super::clock::{Clock, Real};
@@ -11,9 +11,19 @@ use super::running::Running;
 use super::worker::{Run, Worker};
 use super::{Restart, Supervisor};
 use crate::AsyncGroup;
+use crate::Layers;
 use crate::context::Budget;
-use crate::layers::service::runtime::{Runtime, assert_not_async, catch_unwind, may_block};
-use crate::seam::{Context, Options, Origin, Outcome, block, unwind::Payload};
+use crate::context::Context;
+use crate::executor::Hooks;
+use crate::executor::block;
+use crate::group::outcome::Outcome;
+use crate::group::shared::Options;
+use crate::layers::asynchronous::runtime::{Runtime, within};
+use crate::layers::service::remote::{Remote, block_unless_stalled};
+use crate::layers::service::runtime::{Host, Place, catch_unwind, deadlock, may_stall};
+use crate::protocol::task::Origin;
+use crate::protocol::unwind::Payload;
+use crate::sync;
 
 impl<E: Display + Send + Sync + 'static> Supervisor<E> {
     /// As [`worker`](Self::worker), for a function that returns a future. Needs the feature `tokio`.
@@ -45,7 +55,7 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
         Fut: Future<Output = Result<(), E>> + Send + 'static,
     {
         let start = Box::new(move |ctx| Box::pin(run(ctx)) as _);
-        let run = Run::Async(AsyncRun { start, runtime: Runtime::current() });
+        let run = Run::Async(AsyncRun { start, host: Host::current() });
         self.workers.push(Worker { origin: Origin::here(Some(name.into())), restart, run });
         self
     }
@@ -91,11 +101,19 @@ impl<E: Display + Send + Sync + 'static> Supervisor<E> {
     /// `run`, for a supervisor that has async workers.
     #[track_caller]
     pub(super) fn run_with_futures(self, parent: &Context, clock: impl Clock) -> Result<(), E> {
-        if !may_block() {
-            assert_not_async();
+        if Place::here() == Place::Async {
+            deadlock();
         }
         let mut running = Running::start(self, parent, clock, false);
-        running.group.shared.clone().waiting(|| block::on(running.join_async()));
+        let watched = running.futures.as_ref().expect("it has an async worker").watched.clone();
+        running.group.shared.clone().waiting(|| {
+            let (mut ended, unbounded) = (pin!(running.join_async()), Context::background());
+            if watched.is_empty()
+                || block_unless_stalled(&unbounded, &mut ended, || watched.clone()).is_none()
+            {
+                block::on(ended);
+            }
+        });
         running.finish()
     }
 
@@ -131,7 +149,7 @@ type BoxFuture<E> = Pin<Box<dyn Future<Output = Result<(), E>> + Send>>;
 pub(super) struct AsyncRun<E> {
     start: Box<dyn FnMut(Context) -> BoxFuture<E> + Send>,
     /// The runtime that was current when the worker was added.
-    pub(super) runtime: Runtime,
+    pub(super) host: Host,
 }
 
 impl<E> AsyncRun<E> {
@@ -146,6 +164,8 @@ pub(super) struct AsyncWorkers {
     group: AsyncGroup<Infallible>,
     /// The parent of the workers' context. It ends if a runtime drops one of them.
     pub(super) ctx: Context,
+    /// The workers whose runtime may have no thread to drive it.
+    watched: Vec<(Origin, Remote)>,
 }
 
 impl AsyncWorkers {
@@ -153,20 +173,32 @@ impl AsyncWorkers {
         let mut outcome = Outcome::new(None);
         let ctx = outcome.derive_context(parent);
         let options = Options { scoped: true, ..Options::default() };
-        Self { group: AsyncGroup::from_parts(options, outcome), ctx }
+        Self { group: AsyncGroup::from_parts(options, outcome), ctx, watched: Vec::new() }
     }
 
     pub(super) fn spawn(
-        &self,
+        &mut self,
         runtime: &Runtime,
         origin: Origin,
-        worker: impl Future<Output = ()> + Send + 'static,
+        worker: Pin<Box<dyn Future<Output = ()> + Send>>,
     ) {
-        let _entered = runtime.enter();
-        let task = async {
-            worker.await;
+        let remote = may_stall(runtime).then(|| Remote::new(true));
+        self.watched.extend(remote.clone().map(|remote| (origin.clone(), remote)));
+        let task = async move {
+            match remote {
+                Some(remote) => remote.watch(worker).await,
+                None => worker.await,
+            }
             Ok(())
         };
-        self.group.spawner().start(origin, task).expect("it is open");
+        let spawner = self.group.spawner();
+        let start = move || spawner.start(origin, task).expect("it is open");
+        let Some(handle) = runtime.handle().cloned() else { return start() };
+        if let Err(start) = within(&handle, start) {
+            // This thread is exiting, and tokio can no longer be used on it.
+            let elsewhere = Layers::thread_body(move || _ = within(&handle, start));
+            let thread = sync::spawn("errgroup-spawn", None, elsewhere);
+            thread.expect("errgroup: cannot start a thread to run the task").join();
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::seam::{Context, ContextError};
+use crate::context::{Context, ContextError};
 use crate::sync;
 
 pub(super) trait Clock: Send + Sync + 'static {

@@ -45,8 +45,10 @@ use self::clock::{Clock, Real};
 pub use self::event::Event;
 use self::running::Running;
 use self::worker::{Config, Run, Worker};
+use crate::context::Context;
 use crate::layers::policy::cancellation::Classifier;
-use crate::seam::{Context, Origin, sync::Mutex};
+use crate::protocol::task::Origin;
+use crate::sync::Mutex;
 
 /// When a worker is restarted. A *run* is one call of the worker, and it fails if it panics or
 /// returns an error.
@@ -69,6 +71,9 @@ pub enum Restart {
 }
 
 /// Runs named workers, and restarts each one separately after a back-off.
+///
+/// Prefer it when a worker that fails should be started again. To restart several together, see
+/// "Restarting workers together" in the [recipes](crate::recipes#restarting-workers-together).
 ///
 /// If a worker fails and is not restarted, the supervisor fails: it cancels the other workers, and
 /// [`run`](Self::run) returns that error. That happens under [`Restart::Never`], for a

@@ -12,8 +12,12 @@ use super::Supervisor;
 use super::asynchronous::AsyncWorkers;
 use super::clock::Clock;
 use super::worker::{Config, Exit, Run};
-use crate::layers::service::{membership, runtime::Mode};
-use crate::seam::{Admission, Context, Group, Options, Outcome, unwind::ignore_panic};
+use crate::context::Context;
+use crate::group::Group;
+use crate::group::outcome::Outcome;
+use crate::group::shared::{Admission, Options};
+use crate::layers::service::{member, runtime::Mode};
+use crate::protocol::unwind::ignore_panic;
 
 pub(super) struct Running<E, C> {
     /// First, so that a drop aborts them before it joins the blocking workers.
@@ -32,14 +36,15 @@ impl<E: Display + Send + Sync + 'static, C: Clock> Running<E, C> {
         clock: C,
         movable: bool,
     ) -> Self {
-        supervisor.config.classifier = supervisor.config.classifier.or_else(membership::classifier);
+        supervisor.config.classifier = supervisor.config.classifier.or_else(member::classifier);
         #[cfg(feature = "tokio")]
         let futures = supervisor.has_async_worker().then(|| AsyncWorkers::new(parent));
         #[cfg(feature = "tokio")]
         let parent = futures.as_ref().map_or(parent, |futures| &futures.ctx);
         let mut outcome = Outcome::new(None);
         let ctx = outcome.derive_context(parent);
-        let running = Self {
+        #[allow(unused_mut, reason = "only async workers change it")]
+        let mut running = Self {
             #[cfg(feature = "tokio")]
             futures,
             group: Group::from_parts(
@@ -54,7 +59,7 @@ impl<E: Display + Send + Sync + 'static, C: Clock> Running<E, C> {
             let runtime = match &worker.run {
                 Run::Blocking(_) => None,
                 #[cfg(feature = "tokio")]
-                Run::Async(run) => Some(run.runtime.or_current()),
+                Run::Async(run) => Some(run.host.runtime()),
             };
             let task =
                 async move { worker.supervise(&ctx, &common.0, &common.1, &shared.outcome).await };
@@ -68,7 +73,11 @@ impl<E: Display + Send + Sync + 'static, C: Clock> Running<E, C> {
                 }
                 #[cfg(feature = "tokio")]
                 Some(runtime) => {
-                    running.futures.as_ref().expect("made above").spawn(&runtime, origin, task);
+                    running.futures.as_mut().expect("made above").spawn(
+                        &runtime,
+                        origin,
+                        Box::pin(task),
+                    );
                 }
                 #[cfg(not(feature = "tokio"))]
                 Some(()) => unreachable!("every worker is blocking"),

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use self::support::watched;
 use super::clock::Clock;
 use super::{Event, Restart, Supervisor};
-use crate::seam::{Context, ContextError};
+use crate::context::{Context, ContextError};
 
 const MS: Duration = Duration::from_millis(1);
 const SECOND: Duration = Duration::from_secs(1);

@@ -9,12 +9,12 @@ use super::backoff::{Backoff, Schedule};
 use super::budget::Budget;
 use super::clock::Clock;
 use super::{Event, Restart};
+use crate::context::Context;
+use crate::group::outcome::Outcome;
 use crate::layers::policy::{Panicked, cancellation::Classifier};
-use crate::seam::{
-    Context, Origin, Outcome,
-    sync::Mutex,
-    unwind::{self, ignore_panic},
-};
+use crate::protocol::task::Origin;
+use crate::protocol::unwind::{self, ignore_panic};
+use crate::sync::Mutex;
 
 type Fatal<E> = Box<dyn Fn(&E) -> bool + Send + Sync>;
 type Observer<E> = Box<dyn Fn(&str, Event<'_, E>) + Send + Sync>;
@@ -89,6 +89,8 @@ impl<E: Display + Send + Sync + 'static> Worker<E> {
                 self.finish(exit, config, outcome);
                 break;
             }
+            #[cfg(feature = "tracing")]
+            self.warn_of_restart(&exit);
             self.notify(config, exit.event());
             match exit {
                 Exit::Failed(_) | Exit::Panicked(_) if config.unrecovered.is_some() => {
@@ -166,6 +168,25 @@ impl<E: Display + Send + Sync + 'static> Worker<E> {
             // The clock is read under the lock, so the budget sees time in order.
             _ => config.budget.as_ref().is_none_or(|budget| budget.lock().spend(now())),
         }
+    }
+
+    /// Nobody will be given this failure, so it must leave a trace. A subscriber may panic.
+    #[cfg(feature = "tracing")]
+    fn warn_of_restart(&self, exit: &Exit<E>) {
+        let error: &dyn Display = match exit {
+            Exit::Succeeded | Exit::Cancelled => return,
+            Exit::Failed(error) => error,
+            Exit::Panicked(panicked) => panicked,
+        };
+        let worker = self.origin.name.as_deref();
+        ignore_panic(|| {
+            tracing::warn!(
+                target: "errgroup",
+                worker,
+                error = %format_args!("{error:#}"),
+                "a worker has failed, and will be restarted"
+            );
+        });
     }
 
     fn notify(&self, config: &Config<E>, event: Event<'_, E>) {

@@ -380,3 +380,47 @@ fn a_predicate_says_which_errors_are_cancellations() {
         assert_eq!(lenient().run(&root), Err("failed".into()));
     });
 }
+
+/// Checks: SUP-15.
+#[cfg(feature = "tracing")]
+#[test]
+fn each_failure_that_is_answered_with_a_restart_is_a_warning() {
+    use std::fmt::{Debug, Write};
+
+    use tracing_subscriber::layer::{self, Layer, SubscriberExt};
+
+    struct Warnings(std::sync::mpsc::Sender<String>);
+    impl<S: tracing::Subscriber> Layer<S> for Warnings {
+        fn on_event(&self, event: &tracing::Event<'_>, _: layer::Context<'_, S>) {
+            let mut line = event.metadata().level().to_string();
+            event.record(&mut |field: &tracing::field::Field, value: &dyn Debug| {
+                write!(line, " {field}={value:?}").unwrap();
+            });
+            self.0.send(line).unwrap();
+            panic!("a subscriber's panic changes nothing");
+        }
+    }
+
+    // Tracing caches for the whole process whether any subscriber wants an event.
+    crate::support::isolated(|| {
+        let ((sender, warnings), mut runs) = (std::sync::mpsc::channel(), 0);
+        let worker = move |_: &Context| {
+            runs += 1;
+            match runs {
+                1 => Err("refused"),
+                2 => Ok(()),
+                3 => panic!("boom"),
+                _ => Err("fatal"),
+            }
+        };
+        let supervisor = Supervisor::new().backoff(Duration::ZERO, Duration::ZERO);
+        let supervisor = supervisor.fatal_if(|error| *error == "fatal");
+        let run = || supervisor.worker("dial", Restart::Always, worker).run(&Context::background());
+        let subscriber = tracing_subscriber::Registry::default().with(Warnings(sender));
+        assert_eq!(tracing::subscriber::with_default(subscriber, run), Err("fatal"));
+        let warnings = Vec::from_iter(warnings.try_iter());
+        assert!(warnings.iter().all(|line| line.starts_with("WARN") && line.contains("dial")));
+        let [first, second] = &warnings[..] else { panic!("{warnings:?}") };
+        assert!(first.ends_with("error=refused") && second.ends_with("panicked: boom"));
+    });
+}

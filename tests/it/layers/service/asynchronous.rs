@@ -9,14 +9,14 @@ use tokio::time::{Instant, sleep};
 
 use super::*;
 
-const SECOND: Duration = Duration::from_secs(1);
+pub(super) const SECOND: Duration = Duration::from_secs(1);
 
-fn one_thread() -> Runtime {
+pub(super) fn one_thread() -> Runtime {
     Builder::new_current_thread().enable_time().build().unwrap()
 }
 
 /// Runs `test` on one thread, with a root context that follows tokio's paused clock.
-fn paused<F: Future>(test: impl FnOnce(Context) -> F + Send + 'static) {
+pub(super) fn paused<F: Future>(test: impl FnOnce(Context) -> F + Send + 'static) {
     watched(|| {
         let runtime = Builder::new_current_thread().enable_time().start_paused(true).build();
         runtime.unwrap().block_on(async { test(Context::background().with_tokio_clock()).await });
@@ -84,26 +84,38 @@ fn blocking_and_async_work_close_in_one_order() {
     });
 }
 
-/// Checks: SVC-22, SVC-7.
+/// Checks: SVC-22.
 #[test]
-fn a_futures_error_or_panic_fails_the_service() {
-    paused(async |root| {
-        let service = service_under(&root);
-        let s = service.tasks();
-        s.go_async(async |_| Err("disk full".into()));
-        s.go_async(|_| -> future::Pending<_> { panic!("in the closure") });
-        s.go_async(async |_| panic!("in the future"));
-        service.context().done().await;
-        assert!(s.go_if_live_async(async |_| Ok(())).is_err());
-        let error = service.close_async().await.unwrap_err();
-        let expected = ["disk full", "panic: in the closure", "panic: in the future"];
-        assert_eq!(failures(&error), expected);
-        assert!(panic_message(|| s.go_async(async |_| Ok(()))).contains("has closed"));
-        assert!(panic_message(|| s.on_close_async(HOUR, async |_| Ok(()))).contains("has closed"));
-    });
+fn async_work_needs_a_runtime_and_may_panic_before_it_has_a_future() {
     watched(|| {
         let message = panic_message(|| started(|s| s.go_async(async |_| Ok(()))));
         assert!(message.contains("needs a tokio runtime"));
+    });
+    paused(async |root| {
+        let service = service_under(&root);
+        service.tasks().go_async(|_| -> future::Pending<_> { panic!("in the closure") });
+        assert_eq!(failures(&service.close_async().await.unwrap_err()), ["panic: in the closure"]);
+    });
+}
+
+/// Checks: SVC-12, SVC-25.
+#[test]
+fn a_start_that_is_given_up_has_ended_before_the_service_below_closes() {
+    paused(async |root| {
+        let (mut stack, log) = (Stack::new(&root), Log::default());
+        stack.start(|s: &Tasks<String>| Ok(s.on_close(HOUR, log.step("db")))).unwrap();
+        let (task, cleanup) = (stuck(&log, "aborted"), log.step("cleaned"));
+        let start = async |s: Tasks<String>| {
+            s.go_async(|_| task);
+            s.on_close_async(HOUR, async |ctx| {
+                sleep(SECOND).await;
+                cleanup(&ctx)
+            });
+            pending::<Result<(), _>>().await
+        };
+        tokio::time::timeout(SECOND, stack.start_async(start)).await.unwrap_err();
+        stack.close_async().await.unwrap();
+        assert_eq!(log.lines(), ["aborted", "cleaned", "db"]);
     });
 }
 
@@ -242,50 +254,6 @@ fn a_tracked_future_belongs_to_its_caller() {
         let closed = s.named("admin").track(service.close_async()).await.unwrap();
         assert_eq!(running(&closed.unwrap_err()), ["admin"]);
         service.close_async().await.unwrap();
-    });
-}
-
-/// Checks: SVC-25, SVC-2, SVC-18.
-#[test]
-fn an_async_start_that_fails_or_is_interrupted_leaves_nothing_running() {
-    paused(async |root| {
-        let (mut stack, log) = (Stack::new(&root.with_timeout(SECOND)), Log::default());
-        let (task, cleanup) = (log.step("ended"), log.step("cleaned"));
-        let start = async |s: Tasks<_>| {
-            s.go_async(async |ctx| {
-                sleep(HOUR).await;
-                task(&ctx)
-            });
-            s.on_close_async(HOUR, async |ctx| cleanup(&ctx));
-            s.context().run(pending::<()>()).await
-        };
-        assert_eq!(stack.start_async(start).await, Err(ContextError::DeadlineExceeded));
-        assert_eq!(log.lines(), ["ended", "cleaned"]);
-        let doomed = Service::<String>::start_async(&root, async |_| panic!("no config"));
-        assert!(tokio::spawn(doomed).await.unwrap_err().is_panic());
-    });
-}
-
-/// Checks: SVC-25, SVC-12.
-#[test]
-fn in_async_code_a_drop_does_not_block_and_a_blocking_close_panics() {
-    watched(|| {
-        one_thread().block_on(async {
-            let (mut stack, log) = (Stack::new(&Context::background()), Log::default());
-            let db = stack.start(|s: &Tasks<String>| Ok(s.context().clone())).unwrap();
-            let api = stack.start(|s: &Tasks<String>| Ok(s.clone())).unwrap();
-            let (task, cleanup) = (stuck(&log, "aborted"), log.step("cleaned"));
-            api.go_async(|_| task);
-            api.on_close_async(HOUR, async |ctx| cleanup(&ctx));
-            assert!(panic_message(|| stack.close()).contains("call `close_async`"));
-            drop(stack);
-            assert!(!db.is_done());
-            db.done().await;
-            assert_eq!(log.lines(), ["aborted", "cleaned"]);
-
-            let service = started(|s| s.go_async(async |ctx| Err(ctx.done().await.to_string())));
-            tokio::task::spawn_blocking(move || service.close()).await.unwrap().unwrap();
-        });
     });
 }
 

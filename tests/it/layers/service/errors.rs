@@ -180,3 +180,13 @@ fn the_types_are_unwind_safe() {
     fn check<T: std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
     check::<(Service<String>, Tasks<String>, Stack, CloseError)>();
 }
+
+/// Checks: SVC-4.
+#[test]
+fn a_task_that_returns_only_cancellations_closes_cleanly() {
+    watched(|| {
+        one_task(|ctx| Errors::join([ctx.wait(), ctx.wait()])).close().unwrap();
+        one_task(|ctx| Errors::join([io::Error::from(ctx.wait())])).close().unwrap();
+        one_task(|ctx| Errors::join([ctx.wait().into(), no_config()])).close().unwrap_err();
+    });
+}

@@ -133,3 +133,36 @@ fn abandoned_work_that_fills_the_pool_holds_up_no_clean_up() {
         latch.open();
     });
 }
+
+/// Checks: SVC-32.
+#[test]
+fn a_service_closes_although_those_below_hold_every_thread() {
+    let mut closes: Vec<fn(Stack)> = vec![drop, |stack| stack.close().unwrap()];
+    #[cfg(feature = "tokio")]
+    closes.push(|stack| Context::background().block_on(stack.close_async()).unwrap().unwrap());
+    isolated(|| {
+        PoolConfig::new().max_threads(2).install();
+        for close in closes {
+            let (mut stack, log) = (Stack::new(&Context::background()), Log::default());
+            let holding = Arc::new(Barrier::new(3));
+            let hold = |s: &Tasks<String>| {
+                for holding in [holding.clone(), holding.clone()] {
+                    s.go(move |ctx| Ok(_ = (holding.wait(), ctx.wait())));
+                }
+                Ok(())
+            };
+            stack.start(hold).unwrap();
+            holding.wait();
+            for outcome in [Err("no port".to_owned()), Ok(())] {
+                let start = |s: &Tasks<String>| {
+                    s.go(log.step("task"));
+                    s.on_close(HOUR, log.step("cleaned"));
+                    outcome.clone()
+                };
+                assert_eq!(stack.start(start), outcome);
+            }
+            close(stack);
+            assert_eq!(log.lines(), ["task", "cleaned"].repeat(2));
+        }
+    });
+}

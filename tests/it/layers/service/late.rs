@@ -7,6 +7,7 @@ use errgroup::AsyncGroup;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::oneshot;
 
+use super::asynchronous::paused;
 use super::*;
 
 fn runtime() -> Runtime {
@@ -243,4 +244,21 @@ fn holding(task: Task) -> Task {
         group.go(task).await;
         pending().await
     })
+}
+
+/// If each spawn went through all the earlier ones, this would outlast the watchdog.
+///
+/// Checks: SVC-25.
+#[test]
+fn a_dropped_service_takes_many_futures() {
+    paused(async |root| {
+        let service = Service::<String>::start(&root, |_| Ok(())).unwrap();
+        let tasks = service.tasks().clone();
+        let first = tasks.track(pending::<()>());
+        drop(service);
+        let futures = Vec::from_iter((0..100_000).map(|_| tasks.track(pending::<()>())));
+        for future in futures.into_iter().chain([first]) {
+            assert_eq!(future.await, Err(ContextError::Canceled));
+        }
+    });
 }

@@ -8,8 +8,12 @@ mod example;
 mod executors;
 #[cfg(feature = "tokio")]
 mod late;
+#[cfg(feature = "tokio")]
+mod runtimes;
 mod stack;
 mod stopping;
+#[cfg(feature = "tokio")]
+mod twins;
 
 use std::error::Error;
 use std::sync::{Arc, Barrier, Mutex, mpsc};
@@ -17,7 +21,7 @@ use std::time::{Duration, Instant};
 use std::{fmt, io, thread};
 
 use errgroup::service::{CloseError, Service, Stack, Tasks};
-use errgroup::{Context, ContextError, Panicked, PoolConfig, Reason};
+use errgroup::{Context, ContextError, Panicked, PoolConfig};
 
 use crate::support::{Latch, isolated, panic_message, until, watched};
 
@@ -135,29 +139,6 @@ fn the_types_cross_threads_and_the_error_converts() {
     });
 }
 
-/// Checks: SVC-2, SVC-11.
-#[test]
-fn a_start_that_fails_or_panics_leaves_nothing_running() {
-    watched(|| {
-        let start = |log: &Log, end: fn() -> io::Result<()>| {
-            Service::start(&Context::background(), |s| {
-                s.on_close(HOUR, log.step("cleaned"));
-                s.go(at_shutdown(log.step("ended")));
-                s.go(at_shutdown(|_| Err(io::Error::other("later"))));
-                end()
-            })
-        };
-        let log = Log::default();
-        let error = start(&log, || Err(io::ErrorKind::AddrInUse.into())).unwrap_err();
-        assert_eq!(error.kind(), io::ErrorKind::AddrInUse);
-        assert_eq!(log.lines(), ["ended", "cleaned"]);
-
-        let log = Log::default();
-        assert_eq!(panic_message(|| start(&log, || panic!("no config"))), "no config");
-        assert_eq!(log.lines(), ["ended", "cleaned"]);
-    });
-}
-
 /// Checks: SVC-2, SVC-3.
 #[test]
 fn a_start_that_a_task_brought_down_gives_that_failure() {
@@ -265,34 +246,6 @@ fn every_closer_waits_and_sees_the_same_error() {
             latch.open();
         });
         close();
-    });
-}
-
-/// Checks: SVC-7.
-#[test]
-fn spawning_during_and_after_a_close() {
-    watched(|| {
-        let log = Log::default();
-        let service = started(|s| {
-            let (own, late, cleanup) =
-                (s.clone(), log.step("late task"), log.step("late clean-up"));
-            s.go(at_shutdown(move |_| {
-                assert!(own.go_if_live(|_| unreachable!()).is_err());
-                own.on_close(HOUR, cleanup);
-                own.go(late);
-                Ok(())
-            }));
-        });
-        service.close().unwrap();
-        assert_eq!(log.lines(), ["late task", "late clean-up"]);
-
-        let tasks = service.tasks();
-        let refused = tasks.go_if_live(|_| Err("handed back".into())).unwrap_err();
-        assert_eq!(refused.reason(), Reason::Done(ContextError::Canceled));
-        assert_eq!(refused.into_task()(tasks.context()), Err("handed back".into()));
-        assert!(panic_message(|| tasks.go(|_| Ok(()))).contains("the service has closed"));
-        assert!(panic_message(|| tasks.on_close(HOUR, |_| Ok(()))).contains("has closed"));
-        service.close().unwrap();
     });
 }
 

@@ -25,24 +25,6 @@ fn single(
     stack.start(start).unwrap();
 }
 
-/// Checks: SVC-12, SVC-14.
-#[test]
-fn services_close_in_reverse_and_the_parent_cancels_none() {
-    watched(|| {
-        for close in [drop, |stack: Stack| stack.close().unwrap()] {
-            let (parent, canceller) = Context::background().with_value(7_u8).with_cancel();
-            let (mut stack, log) = (Stack::new(&parent), Log::default());
-            let contexts = ["db", "cache", "api"].map(|name| layer(&mut stack, &log, name));
-            assert!(!stack.context().is_done());
-            canceller.cancel();
-            assert!(stack.context().is_done());
-            assert!(contexts.iter().all(|ctx| !ctx.is_done() && ctx.value() == Some(&7_u8)));
-            close(stack);
-            assert_eq!(log.lines(), ["api", "cleaned", "cache", "cleaned", "db", "cleaned"]);
-        }
-    });
-}
-
 /// Checks: SVC-13, SVC-14.
 #[test]
 fn a_close_goes_on_past_an_error_a_panic_and_a_timeout() {
@@ -149,5 +131,19 @@ fn a_drop_in_a_task_keeps_the_order() {
         db.wait();
         until(|| log.lines().len() == 6);
         assert_eq!(log.lines(), ["api", "cleaned", "dropped", "flushed", "db", "cleaned"]);
+    });
+}
+
+/// If each start went through all the earlier ones, this would outlast the watchdog.
+///
+/// Checks: SVC-29.
+#[test]
+fn a_stack_takes_many_services_with_stop_timeouts() {
+    watched(|| {
+        let mut stack = Stack::new(&Context::background());
+        for _ in 0..100_000 {
+            stack.start(|s: &Tasks<String>| Ok(s.set_stop_timeout(HOUR))).unwrap();
+        }
+        stack.close().unwrap();
     });
 }

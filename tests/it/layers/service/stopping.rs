@@ -39,35 +39,6 @@ fn a_start_ends_with_the_stacks_context() {
     });
 }
 
-/// Checks: SVC-16.
-#[test]
-fn a_stuck_task_uses_up_only_its_own_services_time() {
-    watched(|| {
-        let (mut stack, log, latch) =
-            (Stack::new(&Context::background()), Log::default(), Latch::default());
-        let db = |s: &Tasks<String>| {
-            s.on_close(HOUR, log.step("flushed"));
-            Ok(())
-        };
-        stack.start(db).unwrap();
-        let api = |s: &Tasks<String>| {
-            s.set_stop_timeout(BRIEF);
-            s.named("request").go(held(&latch, |_| Err("late".into())));
-            s.on_close(HOUR, log.step("deregistered"));
-            Ok(())
-        };
-        stack.start(api).unwrap();
-        for _ in 0..2 {
-            let error = stack.close_until(&Context::background().with_timeout(HOUR)).unwrap_err();
-            assert_eq!((running(&error), failures(&error).len()), (vec!["request"], 0));
-            assert_eq!(log.lines(), ["deregistered", "flushed"]);
-        }
-        latch.open();
-        until(|| stack.close().unwrap_err().to_string().ends_with("did not stop in time"));
-        assert_eq!(failures(&stack.close().unwrap_err()), ["late"]);
-    });
-}
-
 /// Checks: SVC-16, SVC-17.
 #[test]
 fn work_that_stops_in_time_is_not_reported() {
@@ -79,23 +50,6 @@ fn work_that_stops_in_time_is_not_reported() {
             s.on_close(Duration::MAX, |_| Ok(()));
         });
         service.close().unwrap();
-    });
-}
-
-/// Checks: SVC-17.
-#[test]
-fn a_close_goes_past_a_clean_up_that_overran() {
-    watched(|| {
-        let (log, latch) = (Log::default(), Latch::default());
-        let service = started(|s| {
-            s.set_stop_timeout(BRIEF);
-            s.on_close(HOUR, log.step("unlocked"));
-            s.named("flush").on_close(BRIEF, held(&latch, |_| Ok(())));
-        });
-        assert_eq!(running(&service.close().unwrap_err()), ["flush"]);
-        assert_eq!(log.lines(), ["unlocked"]);
-        drop(service);
-        latch.open();
     });
 }
 
