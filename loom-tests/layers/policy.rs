@@ -224,3 +224,20 @@ fn a_cancellation_by_source_gives_way_to_a_racing_error() {
         assert_eq!(group.wait(), Err(Stopped(None)));
     });
 }
+
+/// The first task watches the parent, and may see it done before the cancel has reached the group.
+///
+/// Checks: POL-7.
+#[test]
+fn a_cancellation_that_outruns_the_cancel_hides_no_failure() {
+    bounded(2, || {
+        let (parent, canceller) = Context::background().with_cancel();
+        let builder = Builder::<String>::new().limit(1).prefer_failures().keep_going(9);
+        let (group, ctx) = builder.group_with_context(&parent);
+        drop(ctx.with_cancel()); // The parent now lists the group's context.
+        group.go(move || Ok(parent.check()?));
+        canceller.cancel();
+        group.go(|| Err("flush failed".into()));
+        assert_eq!(group.wait_all().unwrap_err().as_slice(), ["flush failed"]);
+    });
+}

@@ -15,10 +15,11 @@ use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::{error, fmt, future, panic};
 
-use super::ContextError;
+use super::chain::{Chain, Hooks, View};
+use super::{Context, ContextError};
+use crate::Layers;
 use crate::executor::block;
 use crate::protocol::unwind::{self, Payload};
-use crate::seam::chain::{self, Chain, View};
 use crate::sync::{self, Mutex, ThreadId};
 
 /// What ended a context: a task's error, a description of a task's panic, a value given to
@@ -89,9 +90,14 @@ impl Cause {
             Ok(message) => (message, None),
             Err(payload) => ("an error whose Display panicked".into(), Some(payload)),
         };
-        let mut chain = Chain::Unknown;
-        unwind::ignore_panic(|| chain = Chain::copy(&error, &message));
+        let chain = copy(&error, &message);
         (Self::from_parts(message, chain, Some(Arc::new(Box::new(error)))), payload)
+    }
+
+    /// A cause that has only the `message` of `error`, and a copy of its sources.
+    pub(crate) fn describing(error: &dyn Any, message: String) -> Self {
+        let chain = copy(error, &message);
+        Self::from_parts(message, chain, None)
     }
 
     /// A cause of the given kind that holds `error` for good. If `error` is itself a cause, the
@@ -105,7 +111,7 @@ impl Cause {
             Some(cause) => Self::from_error(cause.kind),
             None => {
                 let (cause, payload) = Self::from_error(error);
-                (cause.share(chain::as_error), payload)
+                (cause.share(Layers::as_error), payload)
             }
         };
         (Self { kind, ..cause }, payload)
@@ -139,6 +145,13 @@ impl Cause {
     /// The error that this cause stands for, or a copy of it, if its type is known to be an `Error`.
     pub(crate) fn as_error(&self) -> Option<&(dyn error::Error + 'static)> {
         self.detail.as_ref().map_or(Some(&self.kind), |detail| detail.chain.head())
+    }
+
+    /// The error itself, if this cause shares it for good and its type is `E`.
+    #[allow(dead_code, reason = "it serves a layer, whose feature may be off")]
+    pub(crate) fn shared<E: 'static>(&self) -> Option<&E> {
+        let Chain::Shared(error, _) = &self.detail.as_ref()?.chain else { return None };
+        error.downcast_ref()
     }
 
     /// Calls `f` with the error itself, if its type is `E`.
@@ -221,6 +234,29 @@ impl Cause {
             block::on(future::poll_fn(|cx| self.poll_close(cx.waker())));
         }
         Some(*Arc::into_inner(error)?.downcast().expect("stored as an `E`"))
+    }
+}
+
+fn copy(error: &dyn Any, message: &str) -> Chain {
+    let mut copy = None;
+    unwind::ignore_panic(|| copy = Layers::copy(error, message));
+    copy.map_or(Chain::Unknown, Chain::Copied)
+}
+
+impl Context {
+    /// Gives this context the cause of its parent, if that is done. A cancel marks one context after
+    /// another, so on another thread the parent can be seen done first.
+    pub(crate) fn catch_up(&self) {
+        if let Some(node) = self.node.as_ref().filter(|_| !self.is_done()) {
+            let cause = self.ancestors().nth(1).and_then(|parent| parent.cause());
+            cause.inspect(|cause| node.cancel(cause));
+        }
+    }
+
+    /// The earliest deadline by the real clock, on which nothing acts until the context is looked at.
+    #[allow(dead_code, reason = "it serves a layer, whose feature may be off")]
+    pub(crate) fn real_deadline(&self) -> Option<std::time::Instant> {
+        self.node.as_ref()?.deadline
     }
 }
 

@@ -32,6 +32,24 @@ impl ContextError {
         let (canceled, expired) = MESSAGES.split_at("context canceled".len());
         std::str::from_utf8(if self == Self::Canceled { canceled } else { expired }).expect("ASCII")
     }
+
+    /// The `Display` of an error that prints only `text`, and has this one as its source. The marks
+    /// around the text let it be recognised inside a type whose `source` is out of reach.
+    pub(crate) fn print_as(
+        self,
+        text: impl fmt::Display,
+        f: &mut fmt::Formatter<'_>,
+    ) -> fmt::Result {
+        let [opening, closing] = self.marks();
+        f.write_str(opening)?;
+        write!(f, "{text}")?;
+        f.write_str(closing)
+    }
+
+    /// Two empty strings, which are known by their addresses.
+    pub(crate) fn marks(self) -> [&'static str; 2] {
+        [1, 2].map(|at| &self.message()[at..at])
+    }
 }
 
 impl fmt::Display for ContextError {

@@ -4,6 +4,7 @@ mod after;
 mod budget;
 mod canceller;
 mod cause;
+pub(crate) mod chain;
 mod deadline;
 mod done;
 mod error;

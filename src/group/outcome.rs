@@ -17,6 +17,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::{fmt, mem, panic};
 
+use crate::Layers;
 use crate::context::{Canceller, Cause, Context, ContextError};
 use crate::executor;
 use crate::protocol::outcome::{MayCancel, Record, Verdict};
@@ -45,6 +46,24 @@ pub(crate) trait Policy<E>: Send + Sync {
     fn as_any(&self) -> &dyn Any;
 }
 
+/// How the layers hear of a first error that no wait has returned, when it is dropped.
+pub(crate) trait Hooks {
+    /// Whether the functions below do anything.
+    const WARNS: bool;
+
+    /// For a group without a context.
+    fn unseen<E: Send + 'static>(error: &E);
+
+    fn unseen_in_context<E: fmt::Display + Send + 'static>(unseen: Unseen<'_, E>);
+}
+
+#[allow(dead_code, reason = "it serves a layer, whose feature may be off")]
+pub(crate) struct Unseen<'a, E> {
+    pub(crate) error: &'a E,
+    pub(crate) ctx: &'a Context,
+    pub(crate) policy: Option<&'a dyn Policy<E>>,
+}
+
 pub(crate) struct Outcome<E>(Mutex<State<E>>);
 
 /// `Cause::from_error`, kept as a pointer because only `with_context` knows that `E` has its bounds.
@@ -54,6 +73,17 @@ struct State<E> {
     context: Option<(Canceller, IntoCause<E>)>,
     policy: Option<Arc<dyn Policy<E>>>,
     record: Record<Held<E>, Panic>,
+    /// Calls the hook, until a wait has seen the error. It is a pointer as a drop has no bounds on `E`.
+    warn: Option<fn(&State<E>, Held<E>)>,
+}
+
+impl<E> Drop for State<E> {
+    fn drop(&mut self) {
+        let Some(warn) = self.warn.filter(|_| Layers::WARNS) else { return };
+        let Verdict::Error(held) = self.record.verdict() else { return };
+        let held = held.share();
+        ignore_panic(|| warn(self, held));
+    }
 }
 
 /// A panic's description, and its payload until that is resumed.
@@ -77,11 +107,29 @@ impl<E> Held<E> {
             Self::InCause(cause) => Self::InCause(cause.clone()),
         }
     }
+
+    /// Shows the error to `f`, for a caller that is about to drop it.
+    fn show(self, f: impl FnOnce(&E))
+    where
+        E: 'static,
+    {
+        match self {
+            Self::Stored(error) => {
+                let error = error.lock().take();
+                error.inspect(f);
+            }
+            Self::InCause(cause) => _ = cause.inspect(f),
+        }
+    }
 }
 
 impl<E> Outcome<E> {
-    pub(crate) fn new(policy: Option<Arc<dyn Policy<E>>>) -> Self {
-        Self(Mutex::new(State { context: None, policy, record: Record::new() }))
+    pub(crate) fn new(policy: Option<Arc<dyn Policy<E>>>) -> Self
+    where
+        E: Send + 'static,
+    {
+        let warn = |_: &State<E>, held: Held<E>| held.show(Layers::unseen);
+        Self(Mutex::new(State { context: None, policy, record: Record::new(), warn: Some(warn) }))
     }
 
     /// Derives the context that a failure cancels.
@@ -91,6 +139,11 @@ impl<E> Outcome<E> {
     {
         let (ctx, canceller) = parent.with_cancel();
         self.0.get_mut().context = Some((canceller, Cause::from_error));
+        self.0.get_mut().warn = Some(|state, held| {
+            let Some((canceller, _)) = &state.context else { return };
+            let (ctx, policy) = (&canceller.context(), state.policy.as_deref());
+            held.show(|error| Layers::unseen_in_context(Unseen { error, ctx, policy }));
+        });
         ctx
     }
 
@@ -203,7 +256,7 @@ impl<E> Outcome<E> {
     /// After the last task: cancels, and empties the state, so that nothing of the user's is left
     /// for a worker or a spawner to drop later.
     fn finish(&self) -> State<E> {
-        let empty = State { context: None, policy: None, record: Record::new() };
+        let empty = State { context: None, policy: None, record: Record::new(), warn: None };
         let state = mem::replace(&mut *self.0.lock(), empty);
         if let Some((canceller, _)) = &state.context {
             canceller.cancel_because(&Cause::AFTER_WAIT);
@@ -218,6 +271,7 @@ impl<E> Outcome<E> {
         E: 'static,
     {
         let mut state = self.finish();
+        state.warn = None;
         let panic = match state.record.verdict() {
             Verdict::Success => return Ok(()),
             Verdict::Pending => unreachable!("no claim is open"),
@@ -244,6 +298,7 @@ impl<E> Outcome<E> {
             Verdict::Error(held) => Ok(held.share()),
             Verdict::Panic((cause, payload)) => Err((cause.clone(), payload.take())),
         };
+        state.warn = None;
         drop(state);
         let error = match failure {
             Ok(Held::Stored(error)) => clone_stored(&error),

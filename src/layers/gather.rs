@@ -3,10 +3,8 @@
 use std::cell::RefCell;
 use std::{fmt, panic};
 
-use crate::seam::{
-    sync::{self, Mutex},
-    unwind,
-};
+use crate::protocol::unwind;
+use crate::sync::{self, Mutex};
 
 sync::local! {
     /// The address and size of each gatherer whose function this thread is running.
@@ -14,6 +12,9 @@ sync::local! {
 }
 
 /// Passes the values that tasks [report](Self::report) to one function, a call at a time.
+///
+/// Prefer [`map`](crate::map()) or [`stream`](crate::stream()) when each item gives one value. Use this
+/// when tasks give any number of values.
 ///
 /// A task may report any number of values. Each is delivered before `report` returns, so values
 /// reported before an error are kept. The function gets the gatherer's state with each value, and

@@ -1,12 +1,19 @@
 //! The layers' side of the hooks that the core declares.
 
+mod own_errors;
+
+use std::any::Any;
+use std::error::Error;
 #[cfg(feature = "leak")]
 use std::sync::Arc;
 
+use super::chain::{self, BoxError};
 use super::inherited::Inherited;
 #[cfg(feature = "leak")]
 use super::leak::registry;
+use crate::context;
 use crate::executor;
+use crate::group::outcome::{self, Unseen};
 use crate::protocol::task::{self, Body, Origin};
 
 pub(crate) struct Layers;
@@ -66,5 +73,40 @@ impl executor::Hooks for Layers {
         #[cfg(feature = "tokio")]
         let poll = || super::coop::unconstrained(poll);
         poll()
+    }
+}
+
+impl context::chain::Hooks for Layers {
+    fn as_error(error: &dyn Any) -> Option<&(dyn Error + 'static)> {
+        chain::as_error(error)
+    }
+
+    fn copy(error: &dyn Any, message: &str) -> Option<BoxError> {
+        chain::copy_of(error, message)
+    }
+}
+
+impl outcome::Hooks for Layers {
+    const WARNS: bool = cfg!(feature = "tracing");
+
+    fn unseen<E: Send + 'static>(_error: &E) {
+        #[cfg(feature = "tracing")]
+        super::tracing::warn_unseen(&chain::describe(_error), chain::as_error(_error));
+    }
+
+    fn unseen_in_context<E: std::fmt::Display + Send + 'static>(_unseen: Unseen<'_, E>) {
+        #[cfg(feature = "tracing")]
+        {
+            let Unseen { error, ctx, policy: _policy } = _unseen;
+            #[cfg(feature = "policy")]
+            let is_cancellation =
+                super::policy::rules::classifier(_policy).is_cancellation(error, ctx);
+            #[cfg(not(feature = "policy"))]
+            let is_cancellation =
+                ctx.check().is_err_and(|end| format!("{error:#}").ends_with(end.message()));
+            if !is_cancellation {
+                super::tracing::warn_unseen(&error.to_string(), chain::as_error(error));
+            }
+        }
     }
 }

@@ -4,9 +4,14 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::seam::{Context, Group, sync::Mutex};
+use crate::context::Context;
+use crate::group::Group;
+use crate::sync::Mutex;
 
 /// One background task with a typed result.
+///
+/// Prefer it to a [`Group`] for one task whose value is wanted later, by an owner that outlives the
+/// current function.
 ///
 /// Dropping it cancels and joins the task, as dropping a [`Group`] does: the result is discarded,
 /// but a panic is resumed unless the thread is unwinding already.

@@ -288,10 +288,7 @@ impl fmt::Display for AcquireError {
             Self::TooHeavy { weight, capacity } => {
                 write!(f, "a weight of {weight} is above the throttle's capacity of {capacity}")
             }
-            Self::Done(error) => {
-                f.write_str("stopped waiting for the throttle")?;
-                f.write_str(&error.message()[..0])
-            }
+            Self::Done(error) => error.print_as("stopped waiting for the throttle", f),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Runs each task in its spawner's span, with its spawner's subscriber.
+//! Runs each task in its spawner's span, with its spawner's subscriber, and warns of lost errors.
 //!
 //! A spawn captures the current span and subscriber, and the task's thread restores them around the
 //! task. While any thread has a default subscriber of its own, `tracing` drops the events that a
@@ -8,14 +8,24 @@
 //! A subscriber is user code, and is called where a panic would lose a task or a slot. So every
 //! call goes through `ignore_panic`.
 
+use std::error::Error;
 use std::fmt::{self, Write};
 
 use tracing::{Dispatch, Span, dispatcher};
 
-use crate::seam::unwind::ignore_panic;
+use super::chain;
+use crate::protocol::unwind::ignore_panic;
 
 /// The most spans that `Suspended` exits, in case a subscriber never runs out of current spans.
-const MAX_SUSPENDED: usize = 64;
+const MAX_SUSPENDED: usize = 1024;
+
+/// Warns of a group's error that nobody will be given. `error` is its chain, if that can be reached.
+pub(super) fn warn_unseen(message: &str, error: Option<&(dyn Error + 'static)>) {
+    let sources = error.into_iter().flat_map(chain::sources).take_while(chain::first_visit());
+    let error =
+        sources.skip(1).fold(message.to_owned(), |text, source| format!("{text}: {source}"));
+    tracing::warn!(target: "errgroup", error, "a group that had failed was dropped without a wait");
+}
 
 pub(super) struct Trace {
     /// The spawner's default. If it is global, it may be the placeholder for a missing subscriber.
@@ -34,15 +44,11 @@ impl Trace {
 
     pub(super) fn enter<T>(&self, task: impl FnOnce() -> T) -> T {
         self.with_subscriber(|| {
-            let mut entered = QuietDrop(None);
             let mut suspended = Suspended(Vec::new());
-            ignore_panic(|| {
-                if self.span.is_none() {
-                    suspended.exit_all();
-                } else {
-                    entered.0 = Some(self.span.enter());
-                }
-            });
+            let mut entered = QuietDrop(None);
+            // Entering a span does not make it the current one if the thread is in it already.
+            ignore_panic(|| suspended.exit_down_to(&self.span));
+            ignore_panic(|| entered.0 = Some(self.span.enter()));
             task()
         })
     }
@@ -85,18 +91,20 @@ fn is_global(dispatch: &Dispatch) -> bool {
     first.0
 }
 
-/// The spans that a thread was in before it ran a task that has none. The drop enters them again.
+/// The spans that a thread was in before it ran a task. The drop enters them again.
 ///
 /// A thread is in a span here only if it runs tasks while it waits for them.
 struct Suspended(Vec<Span>);
 
 impl Suspended {
-    fn exit_all(&mut self) {
+    /// Exits spans until `own` is the current one, or there is none.
+    fn exit_down_to(&mut self, own: &Span) {
         while self.0.len() < MAX_SUSPENDED {
             let span = Span::current();
-            if span.with_subscriber(|(id, subscriber)| subscriber.exit(id)).is_none() {
+            if span.id().is_none_or(|id| Some(id) == own.id()) {
                 return;
             }
+            span.with_subscriber(|(id, subscriber)| subscriber.exit(id));
             self.0.push(span);
         }
     }

@@ -2,9 +2,10 @@
 
 use std::error::Error;
 use std::future;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 
 use errgroup::{AsyncGroup, Builder, Context, ContextError, map_async};
+use futures_core::Stream;
 
 use super::{Tasks, add, block_on, full, poll, with_a_new_waker};
 use crate::support::aids::{OnDrop, Tally};
@@ -244,5 +245,26 @@ fn the_filter_does_not_see_an_item_that_the_parent_stops() {
         assert!(poll(map.as_mut()).is_pending());
         canceller.cancel();
         assert_eq!(block_on(map), Err(ContextError::Canceled));
+    });
+}
+
+/// The cancel has marked the parent, and may not have reached the stream's own context.
+///
+/// Checks: ASYNC-28.
+#[test]
+fn a_stream_that_a_racing_cancel_cuts_short_ends_with_an_error() {
+    bounded(2, || {
+        let (parent, canceller) = Context::background().with_cancel();
+        // A child of the items' context makes the parent list that context.
+        let item = |ctx: Context, n: u8| (ctx.with_cancel(), future::ready(Ok(n))).1;
+        let mut values = Builder::new().window(1).stream_async(&parent, 0..2, item);
+        let mut next = || block_on(future::poll_fn(|cx| Pin::new(&mut values).poll_next(cx)));
+        assert_eq!(next(), Some(Ok(0)));
+        let cancel = loom::thread::spawn(move || canceller.cancel());
+        match next() {
+            Some(Ok(1)) => assert!(next().is_none_or(|last| last.is_err())),
+            other => assert_eq!(other, Some(Err(ContextError::Canceled))),
+        }
+        cancel.join().unwrap();
     });
 }

@@ -393,3 +393,22 @@ fn a_source_that_the_parent_ends_does_not_displace_the_parents_error() {
         });
     }
 }
+
+/// The calling thread may see the parent done before the cancel has reached the items' context.
+///
+/// Checks: STREAM-7.
+#[test]
+fn the_items_get_the_cause_of_a_racing_cancel() {
+    bounded(2, || {
+        let (parent, canceller) = Context::background().with_cancel();
+        let cancel = thread::spawn(move || canceller.cancel_with("told to stop"));
+        let f = |ctx: &Context, ()| {
+            ctx.wait();
+            assert_eq!(ctx.cause().unwrap().to_string(), "told to stop");
+            Ok(())
+        };
+        let result = stream(&parent, 1, [()], f, push_to(&mut Vec::new()));
+        assert_eq!(result, Err("context canceled".into()));
+        cancel.join().unwrap();
+    });
+}

@@ -5,11 +5,14 @@ use super::staged::Staged;
 use super::task::Mode;
 use super::tracker::Admission;
 use super::{AsyncGroup, AsyncSpawner};
-use crate::seam::{Context, ContextError, Reason, Refused};
+use crate::context::{Context, ContextError};
+use crate::group::{Reason, Refused};
 
 impl<E: From<ContextError> + Send + 'static> AsyncGroup<E> {
     /// As [`go_until`](Self::go_until), but a refused task is dropped, and the context's error becomes
     /// the group's unless it has one. Says whether the task was started.
+    ///
+    /// Prefer it to `go` in a loop that should stop spawning after a failure.
     ///
     /// Use it to feed a group in a loop: the wait cannot then report success for skipped work.
     ///
@@ -46,6 +49,8 @@ impl<E: From<ContextError> + Send + 'static> AsyncGroup<E> {
 impl<E: From<ContextError> + Send + 'static> AsyncSpawner<E> {
     /// As [`AsyncGroup::go_checked`], but returns an error on which `?` works in a task. If the group
     /// has closed, that error is `Canceled`, and nothing is recorded.
+    ///
+    /// Prefer it to `go` in a loop that should stop spawning after a failure.
     ///
     /// # Panics
     ///

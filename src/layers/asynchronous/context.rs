@@ -4,11 +4,13 @@ use std::future;
 use std::pin::{Pin, pin};
 use std::task::{self, Poll, ready};
 
-use crate::seam::{Budget, Context, ContextError, Done};
+use crate::context::{Budget, Context, ContextError, Done};
 
 impl Context {
     /// Polls `f` until it is ready or the context is done: [`block_on`](Self::block_on) for async
     /// code, on any executor. Needs the feature `tokio`.
+    ///
+    /// Prefer it to a `select!` on [`done`](Self::done) for one future that does not take a context.
     ///
     /// The context is checked before each poll, so a done context wins over a ready future. `f` is
     /// moved to the heap, so the returned future is small however large `f` is. To run a whole task
@@ -46,6 +48,8 @@ impl Context {
     }
 
     /// A future of `()` that is ready once the context is done. Needs the feature `tokio`.
+    ///
+    /// Prefer [`done`](Self::done), unless an API asks for a future of `()`.
     ///
     /// It is [`done`](Self::done) without the reason, for APIs that take a shutdown signal, such as
     /// axum's `with_graceful_shutdown`. It borrows nothing.

@@ -10,14 +10,22 @@ use super::spawner::spawn_or_refuse;
 use super::staged::{Refusable, Staged};
 use super::task::Mode;
 use super::tracker::{Admission, Tracker};
+use crate::context::{Context, ContextError};
+use crate::group::outcome::Outcome;
+use crate::group::shared::Options;
+use crate::group::{Refused, TasksActive};
 use crate::layers::policy::{Builder, Errors, rules};
-use crate::seam::{Context, ContextError, Options, Origin, Outcome, Refused, TasksActive};
+use crate::protocol::task::Origin;
 
 /// Why a group's own spawns cannot be refused as closed.
 pub(super) const OPEN: &str = "only a call that consumes the group closes it";
 
 /// Futures that run as tokio tasks and are waited for together: [`Group`](crate::Group) for async
 /// code.
+///
+/// Prefer `scope_async` when the tasks end within the current function: a `?` before this group's `wait`
+/// loses the first error. Use a group when it is kept in a struct, or when a task must run on after a
+/// failure.
 ///
 /// A task runs on the runtime that is current at its spawn. A failure cancels the group's context.
 /// That stops the tasks of [`go_cancellable`](Self::go_cancellable). A task of [`go`](Self::go) runs
@@ -119,6 +127,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
 
     /// As [`go`](Self::go), but runs `task` only until the group's context is done.
     ///
+    /// Prefer it to `go` unless the task must clean up after a failure.
+    ///
     /// That happens when a sibling fails, on [`cancel`](Self::cancel), and when the parent ends. The
     /// future is then dropped at its current `.await`, or before its first poll, and the task fails
     /// with the context's error. So the wait never reports success for work that was cut short. In a
@@ -162,6 +172,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
 
     /// Starts `task` now if a slot is free, and otherwise queues it. It never waits.
     ///
+    /// Prefer it to `go` in a task that starts tasks in its own group under a limit.
+    ///
     /// Queued tasks and waiting spawns are admitted together, in order of arrival. The wait covers
     /// queued tasks, and they run even after a failure or a cancel, as those of [`go`](Self::go) do.
     /// A drop of the group aborts them with the rest. Nothing bounds the queue's length.
@@ -191,6 +203,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
 
     /// Starts `task` if a slot is free and nobody is waiting for one.
     ///
+    /// Prefer it to `go` when the caller has something better to do than wait for a slot.
+    ///
     /// # Panics
     ///
     /// Outside a tokio runtime. The task is not run.
@@ -214,6 +228,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
     }
 
     /// As [`go`](Self::go), but refuses the task once `ctx` is done, even if a slot is free.
+    ///
+    /// Prefer it to `go_checked` only when the caller will run or keep a refused task.
     ///
     /// The group does not record a refusal, so the caller must deal with the task that it gets back.
     /// To stop feeding a group, use [`go_checked`](Self::go_checked), which makes that an error.
@@ -353,6 +369,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
     /// As [`wait`](Self::wait), but returns errors as [`Group::wait_all`](crate::Group::wait_all)
     /// does.
     ///
+    /// Prefer it to `wait` when the errors after the first matter too.
+    ///
     /// # Panics
     ///
     /// As [`wait`](Self::wait).
@@ -378,6 +396,8 @@ impl<E: Send + 'static> AsyncGroup<E> {
     }
 
     /// Waits until no task is active. It changes nothing, whether it ends or is dropped.
+    ///
+    /// Prefer it to `wait` as a branch of `select!`.
     ///
     /// # Panics
     ///
@@ -463,8 +483,7 @@ impl<E: Send + 'static> Builder<E> {
         E: fmt::Display + Sync,
     {
         let classifier = self.classifier();
-        let (options, mut outcome) = self.into_parts();
-        let ctx = outcome.derive_context(parent);
+        let (options, outcome, ctx) = self.into_parts_with_context(parent);
         let tracker = Tracker::new(options, outcome, Some(Cancellation::new(&ctx, classifier)));
         (AsyncGroup::from_tracker(tracker), ctx)
     }

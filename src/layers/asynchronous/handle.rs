@@ -7,7 +7,6 @@
 //!
 //! The semaphore's lock is taken under this one. Wakers and values are dropped with neither held.
 
-use std::error::Error;
 use std::sync::Arc;
 use std::task::{self, Poll, Waker};
 use std::{fmt, future, mem};
@@ -18,10 +17,14 @@ use super::staged::{Refusable, Staged};
 use super::task::Mode;
 use super::tracker::{Admission, Tracker, own_task};
 use super::{AsyncGroup, AsyncSpawner, runtime};
+use crate::context::{Budget, Cause, ContextError};
+use crate::group::outcome::Failure;
+use crate::group::{Reason, Refused};
+use crate::layers::policy::why::Why;
 use crate::layers::scope::TaskFailed;
-use crate::seam::{
-    Budget, ContextError, Failure, Origin, Reason, Refused, Semaphore, TaskId, sync::Mutex, unwind,
-};
+use crate::protocol::task::Origin;
+use crate::protocol::{Semaphore, TaskId, unwind};
+use crate::sync::Mutex;
 
 /// The value of a task started by [`AsyncGroup::spawn`]: [`TaskHandle`](crate::TaskHandle) for
 /// async code. Needs the features `tokio` and `scope`.
@@ -45,8 +48,7 @@ pub struct AsyncTaskHandle<T> {
 }
 
 struct State<T> {
-    /// A failure holds the context's error, if the task's error only reported that.
-    result: Option<Result<T, Option<ContextError>>>,
+    result: Option<Result<T, Why>>,
     joiner: Option<Waker>,
     /// The joiner, while the group counts it as blocked.
     blocked: Option<TaskId>,
@@ -77,8 +79,11 @@ impl<E: Send> AnyGroup for Tracker<E> {
 impl<T> AsyncTaskHandle<T> {
     /// Waits for the task, and returns its value.
     ///
+    /// Prefer [`scope_async`](crate::scope_async), where a `?` on a join still gives the task's own error.
+    ///
     /// It fails if the task failed or was aborted. The task's error or panic has gone to the group by
-    /// then, so get it from the group's wait. Dropping the returned future discards the value.
+    /// then, so get it from the group's wait. [`TaskFailed`] has only its text and a copy of its sources.
+    /// Dropping the returned future discards the value.
     ///
     /// # Panics
     ///
@@ -97,17 +102,19 @@ impl<T> AsyncTaskHandle<T> {
     /// ```
     pub async fn join(self) -> Result<T, TaskFailed> {
         Budget::spend().await;
-        let cancellation = match future::poll_fn(|cx| self.poll_result(cx)).await {
+        let why = match future::poll_fn(|cx| self.poll_result(cx)).await {
             Ok(value) => return Ok(value),
-            Err(cancellation) => cancellation,
+            Err(why) => why,
         };
         if self.group.has_lost_a_task() {
             runtime::yield_to_shutdown().await;
         }
-        Err(TaskFailed::new(self.origin.clone(), cancellation))
+        Err(TaskFailed::new(self.origin.clone(), why))
     }
 
     /// As [`join`](Self::join), but `?` on it needs only `From<ContextError>`.
+    ///
+    /// Prefer it to `join` if your error type is an enum that has no variant for [`TaskFailed`].
     ///
     /// The error is `Canceled`, unless the task only reported that its deadline had passed. The
     /// task's own error is the group's, so call this after the group's wait, or in one of its tasks.
@@ -127,17 +134,10 @@ impl<T> AsyncTaskHandle<T> {
     /// # Ok(()) }
     /// ```
     pub async fn join_checked(self) -> Result<T, ContextError> {
-        let failed = match self.join().await {
-            Ok(value) => return Ok(value),
-            Err(failed) => failed,
-        };
-        Err(*failed
-            .source()
-            .and_then(|source| source.downcast_ref())
-            .unwrap_or(&ContextError::Canceled))
+        self.join().await.map_err(TaskFailed::checked)
     }
 
-    fn poll_result(&self, cx: &mut task::Context<'_>) -> Poll<Result<T, Option<ContextError>>> {
+    fn poll_result(&self, cx: &mut task::Context<'_>) -> Poll<Result<T, Why>> {
         // Declared before the guard, so that whichever waker ends up here is dropped after it.
         let mut waker = Some(cx.waker().clone());
         let mut state = self.state.lock();
@@ -184,7 +184,7 @@ struct Sender<T, E> {
 }
 
 impl<T, E: Send + 'static> Sender<T, E> {
-    fn send(self, result: Result<T, Option<ContextError>>) {
+    fn send(self, result: Result<T, Why>) {
         let mut state = self.state.lock();
         state.result = Some(result);
         state.unblock(&*self.tracker);
@@ -203,21 +203,30 @@ impl<T: Send + 'static, E: Send + 'static> Sink for Sender<T, E> {
     }
 
     fn skip(self) {
-        self.send(Err(None));
+        self.send(Err(Why::Unknown));
     }
 
     fn fail(self, failure: Failure<E>, origin: &Origin, tracker: &Tracker<E>) {
-        let cancellation = tracker.context().filter(
-            |_| matches!(&failure, Failure::Error(error) if tracker.is_cancellation(error)),
-        );
-        let cancellation = cancellation.and_then(|ctx| ctx.check().err());
+        let why = match &failure {
+            Failure::Error(error) if tracker.is_cancellation(error) => {
+                let end = tracker.context().and_then(|ctx| ctx.check().err());
+                end.map_or(Why::Unknown, Why::Stopped)
+            }
+            Failure::Error(error) => tracker.describe(error).map_or(Why::Unknown, Why::Failed),
+            Failure::Panic(payload) => Why::Failed(Cause::describing(
+                &(),
+                format!("panicked: {}", unwind::message(payload)),
+            )),
+        };
         tracker.report(failure, origin);
-        self.send(Err(cancellation));
+        self.send(Err(why));
     }
 }
 
 impl<E: Send + 'static> AsyncGroup<E> {
     /// As [`go`](Self::go), for a task that has a value. Its error still goes to the group.
+    ///
+    /// Prefer [`scope_async`](crate::scope_async), where a `?` on a join still gives the task's own error.
     ///
     /// # Panics
     ///
@@ -245,6 +254,9 @@ impl<E: Send + 'static> AsyncGroup<E> {
     }
 
     /// As [`go_cancellable`](Self::go_cancellable), for a task that has a value.
+    ///
+    /// Prefer it to [`spawn`](Self::spawn) for a future that does not watch the context, and may be
+    /// dropped at any `.await`.
     ///
     /// # Panics
     ///

@@ -92,6 +92,11 @@ impl Nested {
         f()
     }
 
+    #[inline]
+    pub(super) fn has_adopted(&self) -> bool {
+        self.0.is_some()
+    }
+
     /// Ready once every adopted group is idle.
     #[inline]
     pub(crate) fn poll_idle(&mut self, cx: &mut task::Context<'_>) -> Poll<()> {

@@ -9,10 +9,16 @@ use std::time::Duration;
 
 use super::AsyncGroup;
 use super::context::race;
-use crate::seam::{Context, Origin, Outcome, chain};
+use super::failures::Failures;
+use crate::context::Context;
+use crate::group::outcome::Outcome;
+use crate::layers::chain;
+use crate::protocol::task::Origin;
 
 impl<E: Send + 'static> AsyncGroup<E> {
     /// Cancels the group's context, gives the tasks `grace` to end, and then aborts those that are left.
+    ///
+    /// Prefer it to `wait` when the tasks are to stop now, within a bounded time.
     ///
     /// It returns once every task's future has been dropped, including those of the async groups that
     /// the tasks owned. An abort takes effect between polls, so a task that blocks its thread delays
@@ -42,31 +48,35 @@ impl<E: Send + 'static> AsyncGroup<E> {
     pub async fn shutdown(self, grace: Duration) -> Result<(), ShutdownError<E>> {
         let tracker = self.tracker().clone();
         tracker.assert_not_own_task();
-        tracker.notes.lock().overran = Some(Vec::new());
+        tracker.notes.lock().shutting_down = true;
         tracker.outcome.cancel();
         let clock = tracker.context().map_or_else(Context::background, Context::without_cancel);
-        if race(&clock.with_timeout(grace), tracker.join(true)).await.is_err() {
-            tracker.abort();
-        }
+        let in_time = race(&clock.with_timeout(grace), tracker.join(true)).await;
+        let stragglers = in_time.err().map(|_| tracker.abort_stragglers());
         let first = self.finish(Outcome::take).await.err();
-        let mut notes = tracker.notes.lock();
-        let (failures, overran) = (mem::take(&mut notes.failures), notes.overran.take());
-        drop(notes);
-        let counts = failures.any || failures.refused || tracker.context().is_none();
-        let error = failures.error.or(first.filter(|_| counts));
+        let failures = mem::take(&mut tracker.notes.lock().failures);
+        let overran = stragglers.map(|list| mem::take(&mut *list.lock()));
+        let Failures { any, refused, first: origin, error, message, later } = failures;
+        let first = first
+            .filter(|_| any || refused || tracker.context().is_none())
+            .map(|error| (origin, error));
+        let (origin, error) = error.map(|(origin, error)| (Some(origin), error)).or(first).unzip();
         let is_cancellation = || error.as_ref().is_some_and(|error| tracker.is_cancellation(error));
-        let message = failures.message.filter(|_| is_cancellation());
+        let (hidden, message) = message.filter(|_| is_cancellation()).unzip();
+        let named = hidden.or(origin.flatten()).filter(|origin| origin.name.is_some());
         let unfinished = Vec::from_iter(overran.into_iter().flatten().map(UnfinishedTask));
         if error.is_none() && unfinished.is_empty() {
             return Ok(());
         }
-        Err(ShutdownError { error, message, unfinished, view: chain::as_error })
+        let rest = Box::new(Rest { named, message, later, unfinished });
+        Err(ShutdownError { error, rest, view: chain::as_error })
     }
 }
 
 /// Why an [`AsyncGroup::shutdown`] was not clean: a task failed, tasks had to be aborted, or both.
 ///
-/// It prints one line for each aborted task, and then the error. Its `source` is the error's. For an
+/// It prints one line for each aborted task, and one for each named task that failed during the
+/// shutdown. The last line is the first failure, under its task's name if that has one. Its `source` is the error's. For an
 /// error type of your own, that needs [`keep_sources`](Self::keep_sources).
 ///
 /// ```
@@ -79,14 +89,22 @@ impl<E: Send + 'static> AsyncGroup<E> {
 /// ```
 pub struct ShutdownError<E> {
     error: Option<E>,
-    /// The message of the real failure, if `error` is only a cancellation that came before it.
-    message: Option<String>,
-    unfinished: Vec<UnfinishedTask>,
+    rest: Box<Rest<E>>,
     view: chain::View,
+}
+
+struct Rest<E> {
+    /// The task that failed first, if it has a name.
+    named: Option<Origin>,
+    /// The message of its failure, if `error` is only a cancellation that came before it.
+    message: Option<String>,
+    later: Vec<(Origin, E)>,
+    unfinished: Vec<UnfinishedTask>,
 }
 
 impl<E> ShutdownError<E> {
     /// The tasks that had not ended when the grace ran out and were aborted, in no particular order.
+    /// The named tasks of the async groups that they owned are listed too, to any depth.
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() {
@@ -97,7 +115,7 @@ impl<E> ShutdownError<E> {
     /// ```
     #[must_use]
     pub fn unfinished(&self) -> &[UnfinishedTask] {
-        &self.unfinished
+        &self.rest.unfinished
     }
 
     /// The error of the first task that failed, if one did.
@@ -151,8 +169,10 @@ impl<E: Debug> Debug for ShutdownError<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ShutdownError")
             .field("error", &self.error)
-            .field("message", &self.message)
-            .field("unfinished", &self.unfinished)
+            .field("task", &self.rest.named.as_ref().and_then(|origin| origin.name.as_deref()))
+            .field("message", &self.rest.message)
+            .field("later", &self.rest.later)
+            .field("unfinished", &self.rest.unfinished)
             .finish()
     }
 }
@@ -160,12 +180,18 @@ impl<E: Debug> Debug for ShutdownError<E> {
 impl<E: Display> Display for ShutdownError<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut separator = "";
-        for task in &self.unfinished {
+        for task in &self.rest.unfinished {
             write!(f, "{}{task} did not stop in time", mem::replace(&mut separator, "\n"))?;
         }
+        for (task, error) in &self.rest.later {
+            write!(f, "{}{task} failed: {error:#}", mem::replace(&mut separator, "\n"))?;
+        }
         self.error.iter().try_for_each(|error| {
-            write!(f, "{separator}a task failed: ")?;
-            match &self.message {
+            match &self.rest.named {
+                Some(task) => write!(f, "{separator}{task} failed: ")?,
+                None => write!(f, "{separator}a task failed: ")?,
+            }
+            match &self.rest.message {
                 Some(message) => f.write_str(message),
                 None => error.fmt(f),
             }
@@ -175,7 +201,7 @@ impl<E: Display> Display for ShutdownError<E> {
 
 impl<E: Debug + Display + 'static> Error for ShutdownError<E> {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
-        let error = self.error.as_ref().filter(|_| self.message.is_none())?;
+        let error = self.error.as_ref().filter(|_| self.rest.message.is_none())?;
         (self.view)(error as &dyn Any)?.source()
     }
 }

@@ -4,17 +4,17 @@ use std::cell::Cell;
 use std::marker::PhantomData;
 
 use super::tracker::Tracker;
-use crate::seam::{
-    Failure, Origin, sync,
-    unwind::{self, Payload},
-};
+use crate::group::outcome::Failure;
+use crate::protocol::task::Origin;
+use crate::protocol::unwind::{self, Payload};
+use crate::sync;
 
 sync::local! {
     /// How many calls of `fail` this thread is inside.
     static FAILING: Cell<usize> = const { Cell::new(0) };
 }
 
-/// Receives the result of one task. Exactly one method is called, after the task's future has been
+/// Receives the result of one task. Exactly one method consumes it, after the task's future has been
 /// dropped and before its slot is released.
 pub(super) trait Sink: Sized + Send + 'static {
     type Value;
@@ -25,6 +25,12 @@ pub(super) trait Sink: Sized + Send + 'static {
 
     fn succeed(self, value: Self::Value);
 
+    /// Called first if the task will have to wait for groups that it has dropped. If this gives a
+    /// guard, the sink's reader sees no result before that is dropped.
+    fn hold_back(&mut self) -> Option<Box<dyn Send>> {
+        None
+    }
+
     /// The task has no value, and nothing to report.
     fn skip(self);
 
@@ -34,9 +40,21 @@ pub(super) trait Sink: Sized + Send + 'static {
         tracker.report(failure, origin);
         self.skip();
     }
+
+    /// As `fail`, for a task whose future has then panicked in its `Drop`.
+    fn fail_twice(
+        self,
+        first: Failure<Self::Error>,
+        second: Payload,
+        origin: &Origin,
+        tracker: &Tracker<Self::Error>,
+    ) {
+        self.fail(first, origin, tracker);
+        tracker.report(Failure::Panic(second), origin);
+    }
 }
 
-/// Passes a task's failure to its sink, and a panic of its future's `Drop` to the group.
+/// Passes a task's failure to its sink, with the panic of its future's `Drop` if there is one.
 ///
 /// The filter and the conversion of `catch_panics` may spawn, and a runtime that is shutting down
 /// drops the new task within that spawn. This function is then called inside itself. Running the
@@ -50,14 +68,14 @@ pub(super) fn fail<S: Sink>(
     tracker: &Tracker<S::Error>,
 ) {
     let depth = FAILING.with(|depth| depth.replace(depth.get() + 1));
-    let drop_panic = drop_panic.map(Failure::Panic);
     unwind::ignore_panic(|| {
         if depth == 0 {
-            sink.fail(failure, origin, tracker);
-            drop_panic.into_iter().for_each(|panic| tracker.report(panic, origin));
-            return;
+            return match drop_panic {
+                Some(payload) => sink.fail_twice(failure, payload, origin, tracker),
+                None => sink.fail(failure, origin, tracker),
+            };
         }
-        for failure in [failure].into_iter().chain(drop_panic) {
+        for failure in [failure].into_iter().chain(drop_panic.map(Failure::Panic)) {
             match failure {
                 Failure::Panic(payload) if depth > 1 => {
                     tracker.outcome.record_panic(payload, origin)

@@ -17,6 +17,8 @@ use crate::protocol::task::Origin;
 
 /// Starts tasks in an [`AsyncGroup`](crate::AsyncGroup) from its own tasks or from others.
 ///
+/// Prefer it to sharing the group when tasks start tasks.
+///
 /// It does not keep the group open. A task is either admitted before the group's wait or drop
 /// closes it, or refused as [closed](crate::Reason::Closed) and handed back.
 ///
@@ -71,6 +73,8 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     /// As [`AsyncGroup::go_cancellable`](crate::AsyncGroup::go_cancellable), but refuses the task if
     /// the group closes first.
     ///
+    /// Prefer it to `go` unless the task must clean up after a failure.
+    ///
     /// # Panics
     ///
     /// As [`AsyncGroup::go`](crate::AsyncGroup::go).
@@ -105,6 +109,8 @@ impl<E: Send + 'static> AsyncSpawner<E> {
 
     /// As [`AsyncGroup::go_queued`](crate::AsyncGroup::go_queued), but refuses the task if the group
     /// is closed. This is the spawn for recursive work under a limit, as it cannot deadlock.
+    ///
+    /// Prefer it to `go` in a task that starts tasks in its own group under a limit.
     ///
     /// # Panics
     ///
@@ -142,6 +148,8 @@ impl<E: Send + 'static> AsyncSpawner<E> {
     /// As [`AsyncGroup::try_go`](crate::AsyncGroup::try_go), but refuses the task if the group is
     /// closed.
     ///
+    /// Prefer it to `go` when the caller has something better to do than wait for a slot.
+    ///
     /// # Panics
     ///
     /// As [`AsyncGroup::try_go`](crate::AsyncGroup::try_go).
@@ -165,6 +173,8 @@ impl<E: Send + 'static> AsyncSpawner<E> {
 
     /// As [`AsyncGroup::go_until`](crate::AsyncGroup::go_until), but refuses the task if the group
     /// closes first.
+    ///
+    /// Prefer it to `go_checked` only when the caller will run or keep a refused task.
     ///
     /// # Panics
     ///

@@ -70,6 +70,8 @@ pub(super) struct Header<S: Sink> {
     stop: Option<Done>,
     waiting_for_filter: Option<Box<Unfiltered<S::Error>>>,
     nested: Nested,
+    /// Keeps the result from the sink's reader during step 4.
+    held_back: Option<Box<dyn Send>>,
 }
 
 /// A task's failure, and the panic of its future's `Drop` if that came on top.
@@ -88,7 +90,17 @@ impl<S: Sink> Header<S> {
     ) -> Self {
         let inherited = Inherited::capture(&origin, admit.owner().scoped);
         let (sink, nested) = (Some(sink), Nested::default());
-        Self { admit, origin, inherited, mode, sink, stop: None, waiting_for_filter: None, nested }
+        Self {
+            admit,
+            origin,
+            inherited,
+            mode,
+            sink,
+            stop: None,
+            waiting_for_filter: None,
+            nested,
+            held_back: None,
+        }
     }
 
     /// Hands the task to the current runtime. Without one, the task is lost and this panics.
@@ -206,7 +218,9 @@ impl<S: Sink> Header<S> {
     #[inline]
     fn finish<F>(&mut self, mut future: Pin<&mut Option<F>>, end: End<S::Value, S::Error>) {
         self.stop = None;
-        let drop_panic = self.enter(|_, _| future.set(None)).err();
+        let drop_panic =
+            self.enter(|_, tracker| tracker.dropping(|| unwind::catch(|| future.set(None))));
+        let drop_panic = drop_panic.and_then(|dropped| dropped).err();
         let lost = matches!(end, End::Lost) && !self.admit.owner().aborted.is_done();
         let failures = match (end, drop_panic) {
             (End::Finished(Err(failure)), drop_panic) => (failure, drop_panic),
@@ -258,7 +272,10 @@ impl<S: Sink> Header<S> {
     /// Calls the sink, which may drop a value or an error.
     #[inline]
     fn deliver(&mut self, call: impl FnOnce(S, &Origin, &Tracker<S::Error>)) {
-        let sink = self.sink.take().expect("a task has one result");
+        let mut sink = self.sink.take().expect("a task has one result");
+        if self.nested.has_adopted() {
+            self.held_back = sink.hold_back();
+        }
         if let Err(payload) = self.enter(|origin, tracker| call(sink, origin, tracker)) {
             self.admit.owner().outcome.record_panic(payload, &self.origin);
         }
@@ -267,7 +284,8 @@ impl<S: Sink> Header<S> {
     /// Step 5.
     #[inline]
     fn release(self) {
-        let Self { admit, origin, inherited, .. } = self;
+        let Self { admit, origin, inherited, held_back, .. } = self;
+        drop(held_back);
         admit.owner().note_if_aborted(origin);
         #[allow(clippy::drop_non_drop, reason = "it is empty without the features that use it")]
         drop(inherited);

@@ -15,11 +15,15 @@ use std::task::{self, Wake};
 
 use tokio_util::sync::CancellationToken;
 
-use crate::seam::{CancelGuard, Cause, Context, ContextError, sync, sync::Mutex, unwind};
+use crate::context::{CancelGuard, Cause, Context, ContextError};
+use crate::protocol::unwind;
+use crate::sync::{self, Mutex};
 
 impl Context {
     /// A child that is also cancelled by `token`, before the call that cancels the token returns.
     /// Needs the feature `tokio`.
+    ///
+    /// Prefer it to a task that relays the cancel, when other code gives you a token.
     ///
     /// If two threads cancel the token at once, tokio-util lets the second call return while the
     /// first is still waking waiters. The child may then be live for a moment longer.
@@ -49,6 +53,9 @@ impl Context {
 
     /// A new token that is cancelled once this context is done, even if it was dropped before.
     /// Needs the feature `tokio`.
+    ///
+    /// Prefer it when a library takes a token. For a short use of a long-lived context that has a
+    /// deadline or signals, prefer [`to_token_guarded`](Self::to_token_guarded).
     ///
     /// Cancelling the token does not cancel the context. This crate cannot see when the token is
     /// dropped. So each context from here up that has a deadline, a token or a
@@ -95,6 +102,9 @@ impl Context {
 
     /// A new token that is cancelled once this context is done, or the guard is dropped. Needs the
     /// feature `tokio`.
+    ///
+    /// Prefer it to [`to_token`](Self::to_token) when the token is needed for less time than the
+    /// context lives.
     ///
     /// The guard keeps the context alive, and dropping it frees the link. Nothing stays behind in
     /// any context or token, so this suits a context that is made for each request.

@@ -42,6 +42,14 @@ sync::local! {
     static RUNNING: Cell<Option<(TaskId, usize)>> = const { Cell::new(None) };
 }
 
+sync::local! {
+    /// While this thread drops a future that a shutdown has aborted: that shutdown's list.
+    static STRAGGLERS: Cell<Option<Stragglers>> = const { Cell::new(None) };
+}
+
+/// The tasks that a shutdown has aborted.
+type Stragglers = Arc<Mutex<Vec<Origin>>>;
+
 /// The caller, if it is a task of the group that `semaphore` belongs to.
 pub(super) fn own_task(semaphore: &Semaphore) -> Option<TaskId> {
     let (id, group) = RUNNING.try_with(Cell::get).ok()??;
@@ -73,8 +81,10 @@ pub(super) struct Notes<E> {
     /// A runtime has dropped a task.
     lost: bool,
     pub(super) failures: Failures<E>,
-    /// `Some` once `shutdown` has been called: the tasks that have ended since the abort.
-    pub(super) overran: Option<Vec<Origin>>,
+    pub(super) shutting_down: bool,
+    /// The list of the shutdown that has aborted the tasks, and whether it is this group's own. If it
+    /// is that of a group above, it wants only the tasks that have a name.
+    stragglers: Option<(Stragglers, bool)>,
     /// The task that dropped this group, and so waits for it.
     adopter: Option<Arc<Adopted>>,
 }
@@ -182,8 +192,35 @@ impl<E> Tracker<E> {
         self.abort.cancel();
     }
 
+    /// Aborts for a shutdown. The tasks that end from now on add themselves to the result.
+    pub(super) fn abort_stragglers(&self) -> Stragglers {
+        let stragglers = Arc::new(Mutex::new(Vec::new()));
+        self.notes.lock().stragglers = Some((stragglers.clone(), true));
+        self.abort();
+        stragglers
+    }
+
+    /// Runs `f`, which drops a task's future and must not panic. If a shutdown has aborted the task,
+    /// that shutdown also hears of the tasks of the groups that `f` drops.
+    #[inline]
+    pub(super) fn dropping<T>(&self, f: impl FnOnce() -> T) -> T {
+        if !self.aborted.is_done() {
+            return f();
+        }
+        let own = self.notes.lock().stragglers.clone().map(|(list, _)| list);
+        // This fails only while the thread exits.
+        let outer = STRAGGLERS.try_with(|current| current.replace(own));
+        let output = f();
+        let _ = outer.map(|outer| STRAGGLERS.with(|current| current.set(outer)));
+        output
+    }
+
     /// Aborts, and leaves the waiting to the task that the caller is part of, if there is one.
     pub(super) fn abandon(&self) {
+        if let Ok(Some(above)) = STRAGGLERS.try_with(Cell::take) {
+            STRAGGLERS.with(|current| current.set(Some(above.clone())));
+            self.notes.lock().stragglers = Some((above, false));
+        }
         self.abort();
         if own_task(&self.semaphore).is_none() {
             let adopter = nested::adopt(&self.semaphore);
@@ -204,7 +241,10 @@ impl<E> Tracker<E> {
     #[inline]
     pub(super) fn note_if_aborted(&self, origin: Origin) {
         if self.aborted.is_done() {
-            self.notes.lock().overran.iter_mut().for_each(|overran| overran.push(origin.clone()));
+            let stragglers = self.notes.lock().stragglers.clone();
+            if let Some((list, _)) = stragglers.filter(|(_, own)| *own || origin.name.is_some()) {
+                list.lock().push(origin);
+            }
         }
     }
 }
@@ -216,8 +256,13 @@ impl<E: Send + 'static> Tracker<E> {
         cancellation: Option<Cancellation<E>>,
     ) -> Self {
         let (aborted, abort) = Context::background().with_cancel();
-        let notes =
-            Notes { lost: false, failures: Failures::default(), overran: None, adopter: None };
+        let notes = Notes {
+            lost: false,
+            failures: Failures::default(),
+            shutting_down: false,
+            stragglers: None,
+            adopter: None,
+        };
         Self {
             semaphore: Semaphore::new(options.limit),
             has_filter: rules::has_filter(&outcome),

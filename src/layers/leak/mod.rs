@@ -33,8 +33,10 @@ use std::path::{Path, PathBuf};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use crate::executor::block;
 use crate::layers::leak::registry::Registry;
-use crate::seam::{Origin, block, sync};
+use crate::protocol::task::Origin;
+use crate::sync;
 
 /// Runs `body`, and fails if a task started under it is still running a second after its end.
 ///
@@ -106,10 +108,12 @@ impl Check {
         self
     }
 
-    /// Allows tasks and threads of this name to keep running. What they start is still checked.
+    /// Allows tasks and threads of this name to keep running. The tasks and the named threads that they
+    /// start are still checked.
     ///
-    /// Linux keeps 15 bytes of a thread's name, so only those are compared. An unnamed thread has
-    /// the name of the thread that started it.
+    /// Linux gives an unnamed thread the name of the thread that started it, and does not say which
+    /// that was. So a whole-process check also allows the unnamed threads that an allowed thread starts.
+    /// Linux keeps 15 bytes of a thread's name, so only those are compared.
     ///
     /// ```
     /// errgroup::leak::Check::new().allow("metrics").allow("log flusher").run(|| {});

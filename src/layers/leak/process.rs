@@ -5,8 +5,9 @@ use std::task::Poll;
 use std::time::Duration;
 
 use super::{Check, threads};
+use crate::executor::block;
 use crate::layers::leak::registry::everywhere;
-use crate::seam::{block, sync};
+use crate::sync;
 
 /// Nothing announces a thread's exit, so the check looks this often.
 const INTERVAL: Duration = Duration::from_millis(2);

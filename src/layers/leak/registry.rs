@@ -18,10 +18,9 @@ use std::iter;
 use std::sync::Arc;
 use std::task::Waker;
 
-use crate::seam::{
-    Key, Origin, WaitList,
-    sync::{self, Mutex},
-};
+use crate::protocol::task::Origin;
+use crate::protocol::waitlist::{Key, WaitList};
+use crate::sync::{self, Mutex};
 
 sync::local! {
     static CURRENT: RefCell<Option<Arc<Registry>>> = const { RefCell::new(None) };
@@ -128,7 +127,7 @@ pub(crate) mod everywhere {
     use std::sync::{Arc, Weak};
 
     use super::Registry;
-    use crate::seam::sync::{Global, Mutex};
+    use crate::sync::{Global, Mutex};
 
     static REGISTRIES: Global<Mutex<Vec<Weak<Registry>>>> = Global::new(Mutex::default);
 

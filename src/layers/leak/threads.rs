@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::{fs, io};
 
-use crate::seam::sync::{Global, Monitor};
+use crate::sync::{Global, Monitor};
 
 static THREADS: Global<Monitor<Threads>> = Global::new(Monitor::default);
 

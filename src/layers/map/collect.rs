@@ -2,17 +2,24 @@
 
 use std::fmt::Display;
 use std::marker::PhantomData;
-use std::panic;
 use std::task::Poll;
 
+use super::ending::{self, Ending, Listed};
 use super::failure::{self, attempt};
+use super::input::Input;
+use super::options::assert_room;
 use super::values::Values;
-use super::workers::{Source, Workers};
+use super::workers::{self, Source, Workers};
+use crate::context::{Context, ContextError};
+use crate::group::outcome::Failure;
 use crate::layers::policy::{Builder, rules};
 use crate::layers::scope::Scope;
-use crate::seam::{Context, ContextError, Failure, Origin, Outcome, unwind};
+use crate::protocol::task::Origin;
+use crate::protocol::unwind;
 
 /// Applies `f` to each item, at most `limit` at once, and returns the values in the items' order.
+///
+/// For an input that can stay idle, such as stdin or a channel, wrap it in [`Context::iter_or_abandon`].
 ///
 /// Items are taken from the iterator as workers come free, and a slow item holds up no other.
 /// `None` is no limit. `f` may borrow, and gets a child of `parent` as its context. All the values
@@ -28,13 +35,12 @@ use crate::seam::{Context, ContextError, Failure, Origin, Outcome, unwind};
 /// `Box<dyn Error + Send + Sync>` and `String` are. An enum of your own needs a variant for it.
 ///
 /// The workers call the iterator, so it must be `Send`, while the items need not be. Collect an
-/// iterator that is not `Send`, or loop over it in a [`scope`](crate::scope()). For an input that
-/// can block, such as a channel, use [`Builder::stream_from`], which can interrupt it.
+/// iterator that is not `Send`, or loop over it in a [`scope`](crate::scope()).
 ///
 /// # Panics
 ///
-/// If `limit` is 0, or the pool has no thread and the OS refuses one. Resumes the first panic of
-/// `f` or the iterator, which takes precedence over any error.
+/// If `limit` is 0 and there is an item, or the pool has no thread and the OS refuses one. Resumes
+/// the first panic of `f` or the iterator, which takes precedence over any error.
 ///
 /// # Examples
 ///
@@ -64,6 +70,8 @@ where
 
 /// As [`map`], with no values to keep, so its memory does not grow with the number of items and
 /// the iterator may be endless.
+///
+/// For an input that can stay idle, such as stdin or a channel, wrap it in [`Context::iter_or_abandon`].
 ///
 /// # Panics
 ///
@@ -132,7 +140,8 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
     {
         let mut values = Values::default();
         let keep = |index, value| values.insert(index, value);
-        self.run_items(parent, items.into_iter(), f, report, keep).map_err(|(_, error)| error)?;
+        self.run_items(parent, items.into_iter(), f, report, keep)
+            .map_err(|(_, stop)| stop.error)?;
         Ok(values.into_vec())
     }
 
@@ -163,18 +172,22 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
     where
         I: IntoIterator<IntoIter: Send>,
     {
-        self.run_items(parent, items.into_iter(), f, report, |_, _| {}).map_err(|(_, error)| error)
+        self.run_items(parent, items.into_iter(), f, report, |_, _| {})
+            .map_err(|(_, stop)| stop.error)
     }
 
     /// As [`map`](Self::map), but goes on after errors. Returns all the values and all the errors,
     /// each with the index of its item, and in that order.
+    ///
+    /// Prefer it to [`map`] when one item's error should not cost the other items' values.
     ///
     /// If `parent` stops the map early, the values so far are still returned. The last error is
     /// then the [`ContextError`], with the index of the first item that was not started. So if
     /// there is no error, every item was run.
     ///
     /// An item whose error the [filter](Self::filter) drops is in neither list. The cap of
-    /// [`keep_going`](Self::keep_going) does not apply.
+    /// [`keep_going`](Self::keep_going) does not apply. Under
+    /// [`prefer_failures`](Self::prefer_failures), no cancellation is listed beside a real error.
     ///
     /// # Panics
     ///
@@ -215,8 +228,7 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         let stopped = self.run_items(parent, items.into_iter(), f, hold_error, keep);
         errors.extend(stopped.err());
         values.sort_by_key(|(index, _)| *index);
-        errors.sort_by_key(|(index, _)| *index);
-        (values, errors)
+        (values, ending::list(errors))
     }
 
     /// Runs `f` on each item, and passes its value, if it has one, to `keep`. `on_failure` deals
@@ -228,89 +240,68 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         parent: &Context,
         items: I,
         f: impl Fn(&Context, I::Item) -> Result<T, E> + Sync,
-        on_failure: fn(Failure<E>, bool, &Origin, &Outcome<E>) -> Option<T>,
+        on_failure: fn(Failure<E>, bool, &Ending<E>) -> Option<T>,
         keep: impl FnMut(usize, Option<T>) + Send,
-    ) -> Result<(), (usize, E)> {
-        let (limit, origin) = (self.take_item_limit(), Origin::here(None));
-        let source = Items { items, keep, taken: 0, ended: false, value: PhantomData };
+    ) -> Result<(), (usize, Listed<E>)> {
+        let (limit, origin) = (self.take_item_limit(), &Origin::here(None));
+        let source = Items { input: Input::new(items), keep, taken: 0, value: PhantomData };
         let workers = Workers::new(source, limit, origin.clone(), |s: &Scope<E>, _, item| {
-            let outcome = &s.shared.outcome;
+            let ending = Ending { ctx: s.context(), origin, outcome: &s.shared.outcome };
             match item {
                 Ok(item) => attempt(|| f(s.context(), item))
-                    .map_or_else(|failure| on_failure(failure, true, &origin, outcome), Some),
+                    .map_or_else(|failure| on_failure(failure, true, &ending), Some),
                 // The filter must not drop this, or the rest of the input would be lost in silence.
-                Err(payload) => on_failure(Failure::Panic(payload), false, &origin, outcome),
+                Err(payload) => on_failure(Failure::Panic(payload), false, &ending),
             }
         });
         let joined = self.scope(parent, |s| {
             let policy = s.shared.outcome.policy();
-            workers.spawn(s);
-            Ok(policy)
-        });
-        let Items { mut items, taken, ended, .. } = workers.into_source();
-        let policy = joined.map_err(|error| (taken, error))?;
-        let error = match unwind::catch(|| !ended && has_more(&mut items)) {
-            Ok(false) => return Ok(()),
-            // If the parent is live, `map_all` was told to cancel on an error.
-            Ok(true) => parent.check().err().unwrap_or(ContextError::Canceled).into(),
-            // The scope has ended, but `catch_panics` still applies.
-            Err(payload) => {
-                match rules::convert(Failure::Panic(payload), &origin, &Outcome::new(policy)) {
-                    Failure::Error(error) => error,
-                    Failure::Panic(payload) => panic::resume_unwind(payload),
-                }
+            if limit > 0 {
+                workers.spawn(s);
+                workers::join(s, parent);
             }
-        };
-        Err((taken, error))
+            Ok((s.context().clone(), policy))
+        });
+        let Items { mut input, taken, .. } = workers.into_source();
+        let (ctx, policy) = joined.map_err(|error| (taken, Listed::failure(error)))?;
+        // Under a limit of 0 nothing has stopped the input, which the scope's end must not do now.
+        let left = input.has_more(if limit > 0 { &ctx } else { parent });
+        if let Ok(true) = left {
+            assert_room(limit, usize::MAX);
+        }
+        ending::after_map(left, &ctx, origin, policy).map_or(Ok(()), |error| Err((taken, error)))
     }
 }
 
-/// Whether an item is left. It may take one to find out.
-pub(crate) fn has_more(items: &mut impl Iterator) -> bool {
-    items.size_hint().0 > 0 || items.next().is_some()
-}
-
 /// Reports a failure to the scope, as a task's would be. The filter sees it only if `filtered`.
-fn report<T, E: Send + 'static>(
-    failure: Failure<E>,
-    filtered: bool,
-    origin: &Origin,
-    outcome: &Outcome<E>,
-) -> Option<T> {
+fn report<T, E: Send + 'static>(failure: Failure<E>, filtered: bool, to: &Ending<E>) -> Option<T> {
     match filtered {
-        true => failure::report(failure, origin, outcome),
-        false => rules::report_unfiltered(failure, origin, outcome),
+        true => failure::report(failure, to.origin, to.outcome),
+        false => rules::report_unfiltered(failure, to.origin, to.outcome),
     }
     None
 }
 
 /// Makes an item's error its result. Only a panic that is not caught goes to the scope.
-fn hold_error<T, E: Send + 'static>(
+fn hold_error<T, E: From<ContextError> + Send + 'static>(
     failure: Failure<E>,
     filtered: bool,
-    origin: &Origin,
-    outcome: &Outcome<E>,
-) -> Option<Result<T, E>> {
+    ending: &Ending<E>,
+) -> Option<Result<T, Listed<E>>> {
     let failure = match filtered {
-        true => failure::screen(failure, origin, outcome)?,
-        false => rules::convert(failure, origin, outcome),
+        true => failure::screen(failure, ending.origin, ending.outcome)?,
+        false => rules::convert(failure, ending.origin, ending.outcome),
     };
-    let error = failure::into_error(failure, origin, outcome)?;
-    if rules::cancels_and_collects(outcome) {
-        outcome.cancel();
-    }
-    Some(Err(error))
+    ending.item_failed(failure).map(Err)
 }
 
 /// The user's iterator as a source. Its panic is passed on as a last item, so that the worker can
 /// report it outside the lock.
 struct Items<I, K, T> {
-    items: I,
+    input: Input<I>,
     /// Takes an item's index and its value, if it has one.
     keep: K,
     taken: usize,
-    /// The iterator has returned `None` or panicked.
-    ended: bool,
     value: PhantomData<fn(T)>,
 }
 
@@ -320,13 +311,12 @@ impl<I: Iterator + Send, K: FnMut(usize, Option<T>) + Send, T> Source for Items<
 
     #[inline]
     fn next(&mut self, ctx: &Context, index: usize) -> Poll<Option<Self::Item>> {
-        if self.ended || ctx.is_done() {
+        if self.input.has_ended() || ctx.is_done() {
             return Poll::Ready(None);
         }
-        let item = unwind::catch(|| self.items.next()).transpose();
-        match item {
-            Some(Ok(_)) => self.taken = index.wrapping_add(1),
-            _ => self.ended = true,
+        let item = self.input.next(ctx).transpose();
+        if let Some(Ok(_)) = item {
+            self.taken = index.wrapping_add(1);
         }
         Poll::Ready(item)
     }

@@ -4,8 +4,10 @@
 //! An ordered stream records a failure only when its turn comes, and `map_all` returns errors
 //! without recording them. So they take those steps apart.
 
+use crate::group::outcome::{Failure, Outcome};
 use crate::layers::policy::rules;
-use crate::seam::{Failure, Origin, Outcome, unwind};
+use crate::protocol::task::Origin;
+use crate::protocol::unwind;
 
 /// Calls user code, and catches its panic.
 #[inline]
@@ -62,24 +64,4 @@ pub(crate) fn into_error<E: Send + 'static>(
             None
         }
     }
-}
-
-/// Filters the errors of a race that nobody won, and adds `unstarted`, which says why some
-/// alternatives never ran. The last error skips the filter if there would be none left otherwise.
-pub(crate) fn filter_race_errors<E: Send + 'static>(
-    errors: Vec<E>,
-    unstarted: Option<E>,
-    origin: &Origin,
-    outcome: &Outcome<E>,
-) -> Vec<E> {
-    let (mut errors, mut kept) = (errors.into_iter(), Vec::new());
-    while let Some(error) = errors.next() {
-        if errors.len() == 0 && kept.is_empty() && unstarted.is_none() {
-            return vec![error];
-        }
-        let filtered = rules::filter(error, outcome);
-        kept.extend(filtered.and_then(|failure| into_error(failure, origin, outcome)));
-    }
-    kept.extend(unstarted);
-    kept
 }

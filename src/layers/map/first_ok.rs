@@ -1,31 +1,43 @@
 //! `first_ok`: alternatives that race, of which the first to succeed wins.
 //!
 //! The calling thread starts a task for each alternative when the [`Race`] allows it, and sleeps in
-//! between. A task enters its result under the lock. A success then cancels the scope's context,
-//! and a failure wakes the calling thread. The winner is entered before the cancel, so an
-//! alternative that returns a value because it was cancelled cannot win.
+//! between. A task enters its result under the lock. A success then cancels the scope's context
+//! and the losers', and a failure wakes the calling thread. The winner is entered before the cancel,
+//! so an alternative that returns a value because it was cancelled cannot win.
+//!
+//! Whoever cancels the scope's context then cancels the contexts that the race lists. The calling
+//! thread lists an alternative's context before it checks the scope's, so none that runs is missed.
 
 use std::fmt::Display;
 use std::task::{Poll, Waker};
 use std::time::Duration;
-use std::{future, mem};
+use std::{future, mem, panic};
 
-use super::collect::has_more;
-use super::failure::{self, attempt};
+use super::ending::{self, Ending};
+use super::failure::attempt;
+use super::input::Input;
+use super::options::assert_room;
 use super::race::{Race, Start};
-use crate::layers::policy::{Builder, Errors, rules};
+use super::workers;
+use crate::context::{Context, ContextError};
+use crate::group::outcome::Failure;
+use crate::group::shared::Admission;
+use crate::layers::policy::{Builder, Errors};
 use crate::layers::scope::Scope;
-use crate::seam::{
-    Admission, Context, ContextError, Failure, Origin, Outcome,
-    sync::{self, Mutex},
-    unwind,
-};
+use crate::protocol::task::Origin;
+use crate::protocol::unwind;
+use crate::sync::{self, Mutex};
 
 /// Applies `f` to all the alternatives at once, and returns the first value that any of them gives.
 ///
-/// The others are then cancelled through their context, which is a child of `parent`, and joined.
-/// Their values and errors are dropped. [`Builder::first_ok`] can limit how many run at once, and
-/// [stagger](Builder::stagger) their starts.
+/// Prefer it to [`map`](crate::map()) when one success is enough. It waits for the losers, so wrap a
+/// call that ignores its context in [`Context::run_or_abandon`]: see the
+/// [recipe](crate::recipes#hedged-requests).
+///
+/// Each alternative has a child of `parent` as its context. The losers are cancelled through theirs,
+/// and joined, and their values and errors are dropped. The winner's context goes on following
+/// `parent`, so its value may be a response whose body is read later. [`Builder::first_ok`] can limit
+/// how many run at once, and [stagger](Builder::stagger) their starts.
 ///
 /// It fails only if no alternative succeeds, and then returns every error, in the order of the
 /// alternatives. If `parent` is done before they have all started, the rest are not started, and
@@ -73,7 +85,8 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
     ///
     /// The alternatives start in order, as the [limit](Self::limit) and the
     /// [stagger](Self::stagger) allow. No more are started after a success, although one that was
-    /// already waiting for a thread still runs, with its context cancelled.
+    /// already waiting for a thread still runs, with its context cancelled. Once `parent` is done, none
+    /// that is waiting does.
     ///
     /// The [filter](Self::filter) sees the errors only if every alternative fails. If it drops all
     /// the others, it does not see the last, since there would be nothing left to return.
@@ -108,35 +121,19 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         I: IntoIterator<Item: Send>,
         T: Send,
     {
-        let race = Race::new(self.take_item_limit(), self.map.stagger);
-        let state = Mutex::new(State { race, starter: None });
+        let limit = self.take_item_limit();
+        assert_room(limit, usize::MAX);
+        let state = Mutex::new(State { race: Race::new(limit, self.map.stagger), starter: None });
         let shared = Shared { state, origin: Origin::here(None) };
-        let result = self.scope(parent, |s| {
-            let outcome = &s.shared.outcome;
-            let unstarted = match unwind::catch(|| shared.start_all(s, alternatives, &f)) {
-                Ok(stopped) => stopped.err().map(E::from),
-                Err(payload) => shared.catch(Failure::Panic(payload), outcome),
-            };
-            s.shared.join(false);
+        ending::after_race(self.scope(parent, |s| {
+            let (mut input, ending) = (Input::new(alternatives.into_iter()), shared.ending(s));
+            let started = unwind::catch(|| shared.start_all(s, parent, &mut input, &f));
+            let broken = started.err().and_then(|payload| ending.catch(Failure::Panic(payload)));
+            shared.cancel_losers_if_over(s.context());
+            workers::join(s, parent);
             let race = mem::replace(&mut shared.state.lock().race, Race::new(0, Duration::ZERO));
-            let filter =
-                |errors| failure::filter_race_errors(errors, unstarted, &shared.origin, outcome);
-            // This drops the losers' errors, and `catch_panics` does not apply to that.
-            let result = unwind::catch(|| race.into_result()).unwrap_or_else(|payload| {
-                outcome.record_panic(payload, &shared.origin);
-                Err(Vec::new())
-            });
-            Ok(result.map_err(filter))
-        });
-        let errors = match result {
-            Ok(Ok(value)) => return Ok(value),
-            Ok(Err(errors)) => errors,
-            Err(error) => vec![error],
-        };
-        let Err(errors) = Errors::join(errors) else {
-            panic!("errgroup: `first_ok` needs at least one alternative");
-        };
-        Err(errors)
+            Ok(ending.race(race, broken, || input.has_more(s.context())))
+        }))
     }
 }
 
@@ -151,27 +148,33 @@ struct State<T, E> {
     starter: Option<Waker>,
 }
 
-impl<T: Send, E: Send + 'static> Shared<T, E> {
-    /// Starts each alternative in its turn. Fails if the scope's context ends with some left.
-    fn start_all<'s, I: Send + 's>(
+impl<T: Send, E: From<ContextError> + Send + 'static> Shared<T, E> {
+    fn ending<'s>(&'s self, s: &'s Scope<'s, '_, E>) -> Ending<'s, E> {
+        Ending { ctx: s.context(), origin: &self.origin, outcome: &s.shared.outcome }
+    }
+
+    /// Starts each alternative in its turn, until the input or the scope's context ends. Panics if
+    /// the input does, or if no thread can be had.
+    fn start_all<'s, I: Iterator<Item: Send + 's>>(
         &'s self,
         s: &'s Scope<'s, '_, E>,
-        alternatives: impl IntoIterator<Item = I>,
-        f: &'s (impl Fn(&Context, I) -> Result<T, E> + Sync),
-    ) -> Result<(), ContextError> {
-        let mut alternatives = alternatives.into_iter();
-        loop {
-            if let Err(error) = self.wait_for_turn(s.context()) {
-                let won = self.state.lock().race.won();
-                return if !won && has_more(&mut alternatives) { Err(error) } else { Ok(()) };
+        parent: &Context,
+        input: &mut Input<I>,
+        f: &'s (impl Fn(&Context, I::Item) -> Result<T, E> + Sync),
+    ) {
+        while self.wait_for_turn(s.context()).is_ok() {
+            let next =
+                input.next(s.context()).unwrap_or_else(|payload| panic::resume_unwind(payload));
+            let Some(alternative) = next else { return };
+            let ((ctx, canceller), now) = (parent.with_cancel(), sync::now());
+            let index = self.state.lock().race.start(now, canceller);
+            // The iterator may have been slow. The race then counts an alternative that never ran.
+            if ending::check(s.context()).is_err() {
+                return;
             }
-            let Some(alternative) = alternatives.next() else { return Ok(()) };
-            // The iterator may have been slow. After a success, the caller ignores this error.
-            s.context().check()?;
-            let now = sync::now();
-            let index = self.state.lock().race.start(now);
-            let started = s.start(Admission::Try, self.origin.clone(), move |ctx| {
-                self.enter(index, attempt(|| f(ctx, alternative)), &s.shared.outcome);
+            let started = s.start(Admission::Try, self.origin.clone(), move |_| {
+                self.enter(index, attempt(|| f(&ctx, alternative)), &self.ending(s));
+                self.cancel_losers_if_over(s.context());
                 Ok(())
             });
             started.expect("the scope is open and has no limit");
@@ -185,8 +188,8 @@ impl<T: Send, E: Send + 'static> Shared<T, E> {
             let state = self.state.lock();
             let (start, running) = (state.race.next_start(now), state.race.running());
             drop(state);
-            // Second, so that a failure which the context's end caused starts nothing.
-            ctx.check()?;
+            // Second, so that a failure which the parent's end caused starts nothing.
+            ending::check(ctx)?;
             let one_ends = future::poll_fn(|cx| {
                 let mut state = self.state.lock();
                 state.starter = Some(cx.waker().clone());
@@ -195,24 +198,25 @@ impl<T: Send, E: Send + 'static> Shared<T, E> {
             // Whatever ends the wait, the next round looks again.
             let _ = match start {
                 Start::Now => return Ok(()),
-                Start::At(time) => ctx.with_deadline(time).block_on(one_ends),
+                // Not `ctx.with_deadline`, which may follow another clock than `now` does.
+                Start::At(time) => {
+                    ctx.merge(&Context::background().with_deadline(time)).block_on(one_ends)
+                }
                 Start::AfterFailure => ctx.block_on(one_ends),
             };
         }
     }
 
     /// Enters the result of the alternative at `index`.
-    fn enter(&self, index: usize, result: Result<T, Failure<E>>, outcome: &Outcome<E>) {
+    fn enter(&self, index: usize, result: Result<T, Failure<E>>, ending: &Ending<E>) {
         match result {
             Ok(value) => {
-                let too_late = self.state.lock().race.succeed(value);
-                outcome.cancel();
-                if let Err(payload) = unwind::catch(|| drop(too_late)) {
-                    self.catch(Failure::Panic(payload), outcome); // A loser's error is dropped.
-                }
+                let too_late = self.state.lock().race.succeed(index, value);
+                ending.outcome.cancel();
+                ending.discard(too_late);
             }
             Err(failure) => {
-                let Some(error) = self.catch(failure, outcome) else { return };
+                let Some(error) = ending.catch(failure) else { return };
                 let mut state = self.state.lock();
                 state.race.fail(index, error);
                 let starter = state.starter.take();
@@ -222,8 +226,11 @@ impl<T: Send, E: Send + 'static> Shared<T, E> {
         }
     }
 
-    /// Applies `catch_panics`. A panic that is not caught goes to the scope, and cancels it.
-    fn catch(&self, failure: Failure<E>, outcome: &Outcome<E>) -> Option<E> {
-        failure::into_error(rules::convert(failure, &self.origin, outcome), &self.origin, outcome)
+    /// Follows each step that may have cancelled `ctx`, the scope's context.
+    fn cancel_losers_if_over(&self, ctx: &Context) {
+        if ctx.is_done() {
+            let losers = self.state.lock().race.take_losers();
+            losers.cancel_like(ctx);
+        }
     }
 }

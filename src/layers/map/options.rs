@@ -2,32 +2,30 @@
 
 use std::time::Duration;
 
-use crate::layers::policy::Builder;
+use crate::layers::policy::{Builder, MapOptions};
 
 /// Enough items to keep the workers busy behind a slow one, and few enough for large values.
 const DEFAULT_WINDOW: usize = 256;
 
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct MapOptions {
-    pub(crate) window: Option<usize>,
-    pub(crate) unordered: bool,
-    pub(crate) stagger: Duration,
+impl MapOptions {
+    /// The size of the window of a stream that has this `limit`.
+    pub(crate) fn window(&self, limit: Option<usize>) -> usize {
+        self.window.unwrap_or(limit.unwrap_or(0).saturating_mul(4).max(DEFAULT_WINDOW))
+    }
 }
 
-impl MapOptions {
-    /// The size of the window of a stream that has this `limit`. Panics if it is 0.
-    #[track_caller]
-    pub(crate) fn window(&self, limit: Option<usize>) -> usize {
-        let default = limit.unwrap_or(0).saturating_mul(4).max(DEFAULT_WINDOW);
-        let window = self.window.unwrap_or(default);
-        assert!(window > 0, "errgroup: a window of 0 would never start an item");
-        window
-    }
+/// For a call that has found an item to run. A map's window is `usize::MAX`.
+#[track_caller]
+pub(crate) fn assert_room(limit: usize, window: usize) {
+    assert!(window > 0, "errgroup: a window of 0 would never start an item");
+    assert!(limit > 0, "errgroup: a limit of 0 would never start an item");
 }
 
 impl<E> Builder<E> {
     /// The most items that a [`stream`](Self::stream) may have taken from its input and not yet
     /// delivered to its sink. While that many are running or waiting, it takes no more.
+    ///
+    /// Only `stream`, `stream_from` and their async twins obey it.
     ///
     /// A window below the [limit](Self::limit) lowers the limit. The default is 256 or four times
     /// the limit, whichever is more. A blocking stream widens that default, up to 32,768, if it
@@ -55,6 +53,8 @@ impl<E> Builder<E> {
     /// Makes a [`stream`](Self::stream) deliver its values in the order in which they are finished,
     /// so that a slow item delays no other.
     ///
+    /// Only `stream`, `stream_from` and their async twins obey it.
+    ///
     /// A failure then cancels the running items at once. Values that are finished all the same
     /// still reach the sink.
     ///
@@ -77,6 +77,9 @@ impl<E> Builder<E> {
     /// Makes [`first_ok`](Self::first_ok) wait for `delay` between starting one alternative and the
     /// next. A failure cuts the wait short.
     ///
+    /// Only `first_ok` and `first_ok_async` obey it. The first waits by the real clock, and the second
+    /// by the clock of its parent context.
+    ///
     /// With `Duration::MAX`, each alternative starts only when the one before it has failed.
     ///
     /// ```
@@ -95,11 +98,8 @@ impl<E> Builder<E> {
     }
 
     /// Takes the limit out of the builder, as the maps count items rather than tasks. No limit is
-    /// `usize::MAX`. Panics if the limit is 0.
-    #[track_caller]
+    /// `usize::MAX`.
     pub(crate) fn take_item_limit(&mut self) -> usize {
-        let limit = self.options.limit.take().unwrap_or(usize::MAX);
-        assert!(limit > 0, "errgroup: a limit of 0 would never start an item");
-        limit
+        self.options.limit.take().unwrap_or(usize::MAX)
     }
 }

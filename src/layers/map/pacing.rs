@@ -79,7 +79,7 @@ impl Pacing {
 #[cfg(all(test, not(loom)))]
 mod tests {
     use super::*;
-    use crate::seam::sync;
+    use crate::sync;
 
     /// The window after 100 full batches.
     fn widened(window: usize, may_widen: bool, quickly: bool) -> usize {

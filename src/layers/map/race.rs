@@ -1,6 +1,13 @@
 //! The bookkeeping of `first_ok`: when the next alternative starts, and what the result is.
+//!
+//! Each alternative has a child of the parent as its context, so that the winner's can outlast the
+//! call. Every other one is cancelled, at the latest when the race is dropped.
 
+use std::collections::BTreeMap;
+use std::mem;
 use std::time::{Duration, Instant};
+
+use crate::context::{Canceller, Context};
 
 pub(crate) struct Race<T, E> {
     limit: usize,
@@ -11,8 +18,42 @@ pub(crate) struct Race<T, E> {
     scheduled: Start,
     /// Failures that no start has answered yet. Each lets one alternative skip the stagger.
     vacancies: usize,
-    winner: Option<T>,
+    /// The contexts that have neither won nor been taken to be cancelled.
+    losers: Contexts,
+    winner: Option<Winner<T>>,
     errors: Vec<(usize, E)>,
+}
+
+/// Alternatives' contexts, by index. The drop cancels them, so it must happen outside any lock.
+#[derive(Default)]
+pub(crate) struct Contexts(BTreeMap<usize, Canceller>);
+
+impl Contexts {
+    /// Cancels them with the cause of `ctx`, if that has one.
+    pub(crate) fn cancel_like(mut self, ctx: &Context) {
+        if let Some(cause) = ctx.cause() {
+            mem::take(&mut self.0).into_values().for_each(|loser| loser.cancel_because(&cause));
+        }
+    }
+}
+
+impl Drop for Contexts {
+    fn drop(&mut self) {
+        self.0.values().for_each(Canceller::cancel);
+    }
+}
+
+/// The first value. Its context is cancelled unless the value is handed to the caller.
+pub(crate) struct Winner<T> {
+    context: Contexts,
+    value: T,
+}
+
+impl<T> Winner<T> {
+    pub(crate) fn into_value(mut self) -> T {
+        self.context.0.clear();
+        self.value
+    }
 }
 
 /// When the next alternative may start.
@@ -34,6 +75,7 @@ impl<T, E> Race<T, E> {
             running: 0,
             scheduled,
             vacancies: 0,
+            losers: Contexts::default(),
             winner: None,
             errors,
         }
@@ -50,7 +92,8 @@ impl<T, E> Race<T, E> {
     }
 
     /// Counts an alternative as running, and returns its index.
-    pub(crate) fn start(&mut self, now: Instant) -> usize {
+    pub(crate) fn start(&mut self, now: Instant, context: Canceller) -> usize {
+        self.losers.0.insert(self.started, context);
         self.scheduled = now.checked_add(self.stagger).map_or(Start::AfterFailure, Start::At);
         self.vacancies = self.vacancies.saturating_sub(1);
         self.running += 1;
@@ -60,12 +103,13 @@ impl<T, E> Race<T, E> {
 
     /// Keeps `value` if it is the first. Otherwise hands it back, to be dropped outside any lock.
     #[must_use]
-    pub(crate) fn succeed(&mut self, value: T) -> Option<T> {
+    pub(crate) fn succeed(&mut self, index: usize, value: T) -> Option<T> {
         self.running -= 1;
         if self.won() {
             return Some(value);
         }
-        self.winner = Some(value);
+        let context = Contexts(self.losers.0.remove_entry(&index).into_iter().collect());
+        self.winner = Some(Winner { context, value });
         None
     }
 
@@ -75,19 +119,23 @@ impl<T, E> Race<T, E> {
         self.errors.push((index, error));
     }
 
+    /// Takes the contexts of all the alternatives so far, but for the winner's.
+    pub(crate) fn take_losers(&mut self) -> Contexts {
+        mem::take(&mut self.losers)
+    }
+
+    /// How many alternatives have been counted by `start`, and have no result.
     pub(crate) fn running(&self) -> usize {
         self.running
     }
 
-    pub(crate) fn won(&self) -> bool {
+    fn won(&self) -> bool {
         self.winner.is_some()
     }
 
-    /// The first value, or else every error in the order of the alternatives.
-    pub(crate) fn into_result(mut self) -> Result<T, Vec<E>> {
-        self.winner.ok_or_else(|| {
-            self.errors.sort_by_key(|(index, _)| *index);
-            self.errors.into_iter().map(|(_, error)| error).collect()
-        })
+    /// The first value, and every error in the order of the alternatives.
+    pub(crate) fn finish(mut self) -> (Option<Winner<T>>, Vec<E>) {
+        self.errors.sort_by_key(|(index, _)| *index);
+        (self.winner, self.errors.into_iter().map(|(_, error)| error).collect())
     }
 }

@@ -14,19 +14,24 @@ use std::ops::ControlFlow;
 use std::task::Poll;
 
 use super::failure::{self, attempt};
+use super::options::assert_room;
 use super::pacing::Pacing;
 use super::window::{Receiver, Window};
 use super::workers::{Source, Workers};
 use crate::Executor;
+use crate::context::{Canceller, Context, ContextError};
+use crate::executor::current::serving;
+use crate::group::outcome::{Failure, Outcome};
+use crate::layers::intake::Intake;
 use crate::layers::policy::{Builder, rules};
 use crate::layers::scope::Scope;
-use crate::seam::{
-    Canceller, Context, ContextError, Failure, Origin, Outcome, serving,
-    sync::{self, Mutex},
-};
+use crate::protocol::task::Origin;
+use crate::sync::{self, Mutex};
 
 /// Applies `f` to each item, at most `limit` at once, and hands each value to `sink` in the items'
 /// order, as soon as it and all before it are finished.
+///
+/// For an input that can stay idle, such as stdin or a channel, wrap it in [`Context::iter_or_abandon`].
 ///
 /// Only a [window](Builder::window) of items is held at a time, so an endless input runs in
 /// constant memory, and a slow sink or one slow item holds the input back. [`Builder::stream`] takes
@@ -42,12 +47,12 @@ use crate::seam::{
 /// item's error if there is one, or else the [`ContextError`].
 ///
 /// The workers call the iterator, so it must be `Send`, and the stream cannot return while a call
-/// is blocked. For an input that can stay idle, such as a channel, use [`Builder::stream_from`].
+/// is blocked.
 ///
 /// # Panics
 ///
-/// If `limit` is 0, or the pool has no thread and the OS refuses one. Resumes the first panic of
-/// `f`, the iterator or the sink, which takes precedence over any error.
+/// If `limit` is 0 and there is an item, or the pool has no thread and the OS refuses one. Resumes
+/// the first panic of `f`, the iterator or the sink, which takes precedence over any error.
 ///
 /// # Examples
 ///
@@ -112,7 +117,8 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
     ///
     /// # Panics
     ///
-    /// As [`stream`], except under [`catch_panics`](Self::catch_panics). Also if the window is 0.
+    /// As [`stream`], except under [`catch_panics`](Self::catch_panics). Also if the window is 0
+    /// and there is an item.
     ///
     /// # Examples
     ///
@@ -145,6 +151,9 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
     }
 
     /// As [`stream`](Self::stream), for an input that can block or fail.
+    ///
+    /// Prefer it to [`stream`] when the input can fail, or can wait through a context, as an async
+    /// channel can.
     ///
     /// `source` returns the next item, or `None` at the end of the input. Its context is cancelled
     /// as soon as the stream wants no more items: when an item fails, the sink stops, or `parent`
@@ -188,7 +197,7 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
     pub fn stream_from<I, T: Send>(
         mut self,
         parent: &Context,
-        source: impl FnMut(&Context) -> Result<Option<I>, E> + Send,
+        mut source: impl FnMut(&Context) -> Result<Option<I>, E> + Send,
         f: impl Fn(&Context, I) -> Result<T, E> + Sync,
         sink: impl FnMut(T) -> Result<ControlFlow<()>, E>,
     ) -> Result<(), E> {
@@ -196,6 +205,14 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         let window = Window::new(size, self.map.unordered);
         let pacing = Pacing::new(size, self.map.window.is_none(), sync::now());
         let (limit, origin) = (self.take_item_limit(), Origin::here(None));
+        let mut told = Intake::default();
+        let mut source = move |ctx: &Context| told.enter(ctx, || source(ctx));
+        if limit == 0 || size == 0 {
+            if self.scope(parent, |s| Ok(source(s.context())?.is_some()))? {
+                assert_room(limit, size);
+            }
+            return Ok(parent.check()?);
+        }
         let (intake, stop_intake) = parent.with_cancel();
         let (unordered, sink_stopped) = (self.map.unordered, Mutex::new(false));
         let stream = Stream { window, stop_intake, unordered, sink_stopped, origin };
@@ -339,8 +356,11 @@ impl<T, E: Send + 'static> Stream<T, E> {
         if sink_stopped {
             *self.sink_stopped.lock() = true;
         }
+        // If the parent is done, its cause must come first.
+        [&self.stop_intake.context(), s.context()].into_iter().for_each(Context::catch_up);
         self.stop_intake.cancel();
         s.cancel();
+        s.shared.withdraw(); // A busy pool may never start them, and they would take no item.
         s.shared.join(false);
         for entry in receiver.into_undelivered() {
             match entry {

@@ -4,7 +4,7 @@
 //! items, and a slot for each would make memory grow with the input. So that vector stops growing
 //! once an item has no value, and the values beyond its end are listed and sorted instead.
 
-pub(super) struct Values<T> {
+pub(crate) struct Values<T> {
     dense: Vec<Option<T>>,
     /// The values beyond the end of `dense`. It is `None` until an item has no value.
     sparse: Option<Vec<(usize, T)>>,
@@ -19,7 +19,7 @@ impl<T> Default for Values<T> {
 impl<T> Values<T> {
     /// Takes the value of the item at `index`, or `None` if that item is left out.
     #[inline]
-    pub(super) fn insert(&mut self, index: usize, value: Option<T>) {
+    pub(crate) fn insert(&mut self, index: usize, value: Option<T>) {
         let Some(value) = value else {
             self.sparse.get_or_insert_default();
             return;
@@ -33,7 +33,7 @@ impl<T> Values<T> {
         self.dense[index] = Some(value);
     }
 
-    pub(super) fn into_vec(self) -> Vec<T> {
+    pub(crate) fn into_vec(self) -> Vec<T> {
         #[allow(clippy::filter_map_identity, reason = "unlike `flatten`, it reuses the allocation")]
         let mut values: Vec<T> = self.dense.into_iter().filter_map(|value| value).collect();
         let mut sparse = self.sparse.unwrap_or_default();

@@ -26,10 +26,9 @@ use crossbeam_utils::CachePadded;
 
 use super::pacing::{Lingered, Pacing};
 use super::reorder::Reorder;
-use crate::seam::{
-    Context, ContextError, block,
-    sync::{self, Guard, Mutex},
-};
+use crate::context::{Context, ContextError};
+use crate::executor::block;
+use crate::sync::{self, Guard, Mutex};
 
 pub(super) struct Window<T> {
     state: CachePadded<Mutex<State<T>>>,

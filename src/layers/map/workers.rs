@@ -22,12 +22,26 @@ use std::task::Poll;
 
 use crossbeam_utils::CachePadded;
 
+use super::ending;
+use crate::context::Context;
+use crate::group::shared::Admission;
 use crate::layers::scope::Scope;
-use crate::seam::{
-    Admission, Context, Origin,
-    sync::{self, Mutex},
-    unwind,
-};
+use crate::protocol::IDLE;
+use crate::protocol::task::Origin;
+use crate::protocol::unwind;
+use crate::sync::{self, Mutex};
+
+/// Waits for the tasks of `s`. Once `parent` is done, it drops those that have no thread yet, since a
+/// busy pool may never give them one. The caller then finds their work undone.
+pub(super) fn join<E: Send + 'static>(s: &Scope<'_, '_, E>, parent: &Context) {
+    s.shared.tasks.handle().help(None);
+    s.shared.semaphore().hint.delay(IDLE);
+    if s.shared.waiting(|| parent.block_on(s.shared.semaphore().idle(false))).is_err() {
+        _ = ending::check(s.context()); // A worker that spawns from now on finds it done.
+        s.shared.withdraw();
+        s.shared.join(false);
+    }
+}
 
 /// Where workers get their items. Its methods are called one at a time, and must not panic.
 pub(super) trait Source: Send {
@@ -97,6 +111,9 @@ impl<S: Source, F> Workers<S, F> {
             let Some(Assignment { index, item, spawns }) = assignment else { return };
             // If the OS refuses a thread, the workers that there are can still finish every item.
             refused = (0..spawns).filter(|_| unwind::catch(|| self.spawn(s)).is_err()).count();
+            if spawns > 0 && s.context().is_done() {
+                s.shared.withdraw(); // The calling thread may have done so before these came.
+            }
             finished = Some((index, (self.run)(s, index, item)));
         }
     }

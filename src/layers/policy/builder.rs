@@ -7,9 +7,25 @@ use super::cancellation::Classifier;
 use super::rules::{self, Collector, Rules};
 use super::{Errors, Panicked};
 use crate::Executor;
-use crate::seam::{Context, Group, Options, Outcome, sync::Mutex};
+use crate::context::Context;
+use crate::group::Group;
+use crate::group::outcome::Outcome;
+use crate::group::shared::Options;
+use crate::sync::Mutex;
 
-/// The limit and the error policies of a group, a scope or an async group.
+/// The options of a group, a scope, a map, a stream or a race, blocking or async.
+///
+/// Prefer the plain calls until you need an option: an executor, an error policy, or a stream's window.
+///
+/// Each option says which calls obey it, and the others ignore it. They come in five kinds:
+///
+/// | Kind | Blocking | Async |
+/// | --- | --- | --- |
+/// | Groups | `group`, `group_with_context` | `async_group`, `async_group_with_context` |
+/// | Scopes | `scope`, `scope_all` | `scope_async` |
+/// | Maps | `map`, `for_each`, `map_all` | `map_async`, `for_each_async`, `map_all_async` |
+/// | Streams | `stream`, `stream_from` | `stream_async`, `stream_from_async` |
+/// | Races | `first_ok` | `first_ok_async` |
 ///
 /// ```
 /// use errgroup::Builder;
@@ -26,11 +42,19 @@ use crate::seam::{Context, Group, Options, Outcome, sync::Mutex};
 pub struct Builder<E> {
     pub(crate) options: Options,
     #[cfg(feature = "scope")]
-    #[allow(dead_code)]
-    pub(crate) map: crate::layers::map::MapOptions,
+    pub(crate) map: MapOptions,
     rules: Rules<E>,
     /// What replaces [`Context::is_cancellation`].
     classifier: Option<Classifier<E>>,
+}
+
+/// The options that only streams and races read.
+#[cfg(feature = "scope")]
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct MapOptions {
+    pub(crate) window: Option<usize>,
+    pub(crate) unordered: bool,
+    pub(crate) stagger: std::time::Duration,
 }
 
 impl<E: Send + 'static> Builder<E> {
@@ -52,6 +76,8 @@ impl<E: Send + 'static> Builder<E> {
 
     /// The limit to start with, as for [`Group::set_limit`].
     ///
+    /// Every call obeys it. Maps and streams count items, and races count alternatives.
+    ///
     /// ```
     /// let group = errgroup::Builder::<String>::new().limit(0).group();
     /// assert!(group.try_go(|| Ok(())).is_err());
@@ -61,8 +87,10 @@ impl<E: Send + 'static> Builder<E> {
         self
     }
 
-    /// Where the tasks run. The default is that of [`PoolConfig`](crate::PoolConfig). An async group
-    /// ignores this, as its tasks run on tokio.
+    /// Where the tasks run. The default is that of [`PoolConfig`](crate::PoolConfig).
+    ///
+    /// Every blocking call obeys it. Async tasks run on tokio, so of the async calls only
+    /// `scope_async` does, for its `spawn_blocking`.
     ///
     /// ```
     /// use errgroup::{Builder, Executor};
@@ -77,6 +105,11 @@ impl<E: Send + 'static> Builder<E> {
     }
 
     /// Passes each task's error to `filter`, which keeps it, replaces it, or drops it with `None`.
+    ///
+    /// Every call obeys it. A race calls the filter only if no alternative succeeds.
+    ///
+    /// A filter that drops every error drops cancellations too, so work that was cut short looks like
+    /// success: see the [recipe](crate::recipes#a-filter-that-keeps-cancellations).
     ///
     /// Calls come one at a time, before the task counts as ended. A dropped error cancels nothing.
     /// The error of a scope's body is not filtered, as dropping it would leave nothing to return.
@@ -98,6 +131,8 @@ impl<E: Send + 'static> Builder<E> {
 
     /// Turns the panic of a task, or of a scope's body, into an error like any other.
     ///
+    /// Every call obeys it. After [`Panicked::install_hook`], the error says where the panic happened.
+    ///
     /// The panic hook still runs. A panic while an error is being handled (in `convert`, the
     /// filter, or the error's `Display` or `Drop`) is not caught.
     ///
@@ -113,6 +148,9 @@ impl<E: Send + 'static> Builder<E> {
 
     /// Lets errors cancel nothing, and keeps up to `cap` of them for [`Group::wait_all`], which
     /// counts the rest. The first is always kept. A panic still cancels, unless it is caught.
+    ///
+    /// Groups, scopes, maps and streams obey it, but only `wait_all` and `scope_all` return more than
+    /// the first error. `map_all` and its twin keep every error anyway, as races do.
     ///
     /// An error from a scope's body cancels nothing either: call `cancel` on the scope if its tasks should then stop.
     ///
@@ -130,10 +168,13 @@ impl<E: Send + 'static> Builder<E> {
     /// Lets the first error cancel the context, as it does by default, and still keeps up to `cap`
     /// errors for [`Group::wait_all`], which counts the rest.
     ///
+    /// Groups and `scope_all` obey it. It also makes `map_all` and its twin stop at the first error.
+    ///
     /// Use it where the first error may be only a symptom. A task's channel closes as the task
     /// returns, so the receiver's "channel closed" can be recorded before the sender's own error.
     /// Add [`prefer_failures`](Self::prefer_failures) to leave out the errors of tasks that were
     /// merely cancelled. This option and [`keep_going`](Self::keep_going) replace each other.
+    /// See the [recipe](crate::recipes#the-root-error-of-a-pipeline).
     ///
     /// ```
     /// let builder = errgroup::Builder::new().collect_errors(10);
@@ -157,7 +198,8 @@ impl<E: Send + 'static> Builder<E> {
     /// if no task fails in another way, and is never listed or counted beside a real error. Pass the
     /// wait's error to [`Context::is_cancellation`] to tell a clean stop from a failure.
     ///
-    /// It has no effect on a group that has no context.
+    /// Every call obeys it but `group` and `async_group`, which have no context. In `scope_async` it
+    /// is always on.
     ///
     /// ```
     /// use errgroup::{Builder, Context};
@@ -182,7 +224,10 @@ impl<E: Send + 'static> Builder<E> {
     /// Replaces [`Context::is_cancellation`] with `predicate`, for an error type of your own.
     ///
     /// The predicate says whether an error only reports that the context is done. It is called only
-    /// once the group's context is done. [`prefer_failures`](Self::prefer_failures) acts on it.
+    /// once the group's context is done.
+    ///
+    /// Every call that obeys [`prefer_failures`](Self::prefer_failures) asks it for that. So do a
+    /// handle's `join`, an async group's `shutdown`, and `scope_async`.
     ///
     /// ```
     /// use errgroup::{Builder, Context};
@@ -201,7 +246,8 @@ impl<E: Send + 'static> Builder<E> {
     /// Replaces [`Context::is_cancellation`] with [`Context::is_cancellation_by_source`], so that an
     /// error type of your own is judged by its `source` chain and not by what it prints.
     ///
-    /// This option and [`cancellation_if`](Self::cancellation_if) replace each other.
+    /// This option and [`cancellation_if`](Self::cancellation_if) replace each other, and the same
+    /// calls obey them. See the [recipe](crate::recipes#an-error-enum-that-hides-its-source).
     ///
     /// ```
     /// use errgroup::{Builder, Context, ContextError};
@@ -269,9 +315,24 @@ impl<E: Send + 'static> Builder<E> {
     where
         E: fmt::Display + Sync,
     {
+        let (options, outcome, ctx) = self.into_parts_with_context(parent);
+        (Group::from_parts(options, outcome), ctx)
+    }
+
+    pub(crate) fn into_parts_with_context(
+        mut self,
+        parent: &Context,
+    ) -> (Options, Outcome<E>, Context)
+    where
+        E: fmt::Display + Sync,
+    {
+        // Under `prefer_failures` no cancellation is counted.
+        if self.rules.classifier.is_none() {
+            self.rules.only_cancellations = Some((self.classifier(), Mutex::new(true)));
+        }
         let (options, mut outcome) = self.into_parts();
         let ctx = outcome.derive_context(parent);
-        (Group::from_parts(options, outcome), ctx)
+        (options, outcome, ctx)
     }
 
     pub(crate) fn into_parts(self) -> (Options, Outcome<E>) {
@@ -294,6 +355,8 @@ impl<E> fmt::Debug for Builder<E> {
 
 impl<E: Send + 'static> Group<E> {
     /// As [`wait`](Self::wait), but returns every error that was kept, and a count of the rest.
+    ///
+    /// Prefer it to `wait` when the errors after the first matter too.
     ///
     /// Only the first is kept, except under [`Builder::keep_going`] and
     /// [`Builder::collect_errors`]. Needs the feature `policy`.

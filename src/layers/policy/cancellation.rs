@@ -6,7 +6,7 @@
 //! 2. If the error can be viewed as a `dyn Error`, the test follows `source` to the root causes.
 //!    Joined errors have several, and each must be the context's error or its cause.
 //! 3. The type of a user's enum cannot be named here, so its `source` is out of reach, but its
-//!    `Display` usually prints the error that it wraps. [`ContextError`] and [`Cause`] print from
+//!    `Display` usually prints the error that it wraps. `ContextError` and [`Cause`] print from
 //!    memory of their own, so the writer in [`Probe`] can tell by the address that it is being
 //!    handed one of those values, and not a string that reads the same. What was printed before
 //!    that value must look like a label, as in "polling: ", and not like another error.
@@ -17,14 +17,16 @@ use std::error::Error;
 use std::fmt::{self, Display, Write};
 use std::sync::Arc;
 
-use super::search::{Children, children};
-use crate::seam::{Cause, Context, ContextError, Reason, Refused, chain};
+use super::errors::{Errors, Omitted};
+use crate::context::{Cause, Context};
+use crate::group::{Reason, Refused};
+use crate::layers::chain::{self, Children, children};
 
 impl Context {
     /// Whether this context is done and `error` reports nothing but that. Needs the feature
     /// `policy`.
     ///
-    /// That is so if the error's root cause is this context's [`ContextError`] or its [`Cause`],
+    /// That is so if the error's root cause is this context's [`ContextError`](crate::ContextError) or its [`Cause`],
     /// however it was wrapped. Among joined errors it must be so for each one. The other kind of
     /// `ContextError` does not count, since it comes from another context, such as an inner timeout.
     ///
@@ -34,7 +36,8 @@ impl Context {
     /// `#[error("stopped: {0}")]` and `#[error(transparent)]` do. That misses `#[error("stopped")]`,
     /// and takes another error that is printed in the label's place for a label. If your type is an
     /// [`Error`], [`is_cancellation_by_source`](Self::is_cancellation_by_source) has neither flaw. A
-    /// `String` counts only if it is exactly what the context's error converts to.
+    /// `String` counts only if it is exactly what the context's error converts to. See the
+    /// [recipe](crate::recipes#an-error-enum-that-hides-its-source).
     ///
     /// ```
     /// use anyhow::Context as _;
@@ -46,14 +49,21 @@ impl Context {
     /// ```
     #[must_use]
     pub fn is_cancellation<E: Display + 'static>(&self, error: &E) -> bool {
-        self.cause().is_some_and(|cause| match chain::as_error(error as &dyn Any) {
+        let Some(cause) = self.cause() else { return false };
+        if let Some(Children { errors, other_failures }) = Errors::typed_members_of(error) {
+            return !other_failures
+                && errors.into_iter().all(|error| all_roots_report(error, &cause));
+        }
+        match chain::as_error(error as &dyn Any) {
             Some(error) => all_roots_report(error, &cause),
             None => Probe::reports(error, &cause, Labels::Allowed),
-        })
+        }
     }
 
     /// As [`is_cancellation`](Self::is_cancellation), but follows the [`source`](Error::source) chain
     /// of any error type, such as a `thiserror` enum. Needs the feature `policy`.
+    ///
+    /// Prefer it whenever the error has a type of your own that implements [`Error`].
     ///
     /// ```
     /// #[derive(Debug, thiserror::Error)]
@@ -97,6 +107,7 @@ impl<E> Classifier<E> {
 
     /// Whether `error` only reports that `ctx` is done. It runs user code, unless `ctx` is live.
     pub(crate) fn is_cancellation(&self, error: &E, ctx: &Context) -> bool {
+        ctx.catch_up(); // The task may have watched the parent.
         match self {
             Self::Builtin(test) => test(ctx, error),
             Self::Predicate(predicate) => ctx.is_done() && predicate(error),
@@ -114,12 +125,6 @@ impl<E> Clone for Classifier<E> {
             Self::Predicate(predicate) => Self::Predicate(predicate.clone()),
         }
     }
-}
-
-/// Ends the `Display` of an error that has `source` as its source but does not print it. It writes
-/// no text. It lets the error be recognised inside a user's enum.
-pub(crate) fn mark_cancellation(f: &mut fmt::Formatter<'_>, source: ContextError) -> fmt::Result {
-    f.write_str(&source.message()[..0])
 }
 
 /// A chain that is longer than this is taken to be a cycle, which has no root cause.
@@ -159,6 +164,8 @@ struct Probe<'a> {
     cause: &'a Cause,
     labels: Labels,
     text: String,
+    /// It is between the marks of an error that stands for the context's.
+    muted: bool,
 }
 
 impl Probe<'_> {
@@ -166,7 +173,7 @@ impl Probe<'_> {
     const SEPARATORS: [&'static str; 3] = ["\n", "; ", ", "];
 
     fn reports(error: &(impl Display + ?Sized), cause: &Cause, labels: Labels) -> bool {
-        let mut probe = Probe { cause, labels, text: String::new() };
+        let mut probe = Probe { cause, labels, text: String::new(), muted: false };
         // The alternate form is the one in which error libraries print their chain.
         if write!(probe, "{error:#}").is_err() {
             return false;
@@ -183,12 +190,6 @@ impl Probe<'_> {
         Self::SEPARATORS.into_iter().filter_map(after).max().unwrap_or(0)
     }
 
-    /// Whether the last part is the message of a `TaskFailed`, alone or after a label.
-    fn ends_in_a_failed_task(&self) -> bool {
-        let part = &self.text[self.start_of_last_part()..];
-        self.labels == Labels::Allowed && (part.starts_with("task ") || part.contains(": task "))
-    }
-
     /// Whether an error that is printed next is a part of its own, or is wrapped by a label.
     fn expects_an_error(&self) -> bool {
         let after_label = self.labels == Labels::Allowed && self.text.ends_with(": ");
@@ -201,10 +202,16 @@ impl Probe<'_> {
 impl Write for Probe<'_> {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         let plain = self.cause.kind().message();
-        let is_mark = std::ptr::eq(text, &plain[..0]) && self.ends_in_a_failed_task();
-        let is_value = std::ptr::eq(text, plain)
+        let [opens, closes] = self.cause.kind().marks().map(|mark| std::ptr::eq(text, mark));
+        if self.muted {
+            self.muted = !closes;
+            return Ok(());
+        }
+        let is_value = opens
+            || std::ptr::eq(text, plain)
             || (!text.is_empty() && std::ptr::eq(text, self.cause.message()));
-        if is_mark || (is_value && self.expects_an_error()) {
+        if std::ptr::eq(text, Omitted::mark()) || (is_value && self.expects_an_error()) {
+            self.muted = opens;
             self.text.replace_range(self.start_of_last_part().., plain);
             return Ok(());
         }

@@ -3,11 +3,13 @@
 use std::time::{Duration, Instant};
 use std::{fmt, io, panic};
 
-use crate::seam::{Cause, Context, ContextError};
+use crate::context::{Cause, Context, ContextError};
 
 impl Context {
     /// As [`with_timeout`](Self::with_timeout), with `cause` as the [`Cause`] if this timeout is
     /// what ends the context: Go's `WithTimeoutCause`. Needs the feature `policy`.
+    ///
+    /// Prefer it to `with_timeout` when a report should say which of several timeouts has passed.
     ///
     /// # Panics
     ///
@@ -35,6 +37,8 @@ impl Context {
     /// As [`with_deadline`](Self::with_deadline), with `cause` as the [`Cause`] if this deadline is
     /// what ends the context: Go's `WithDeadlineCause`. Needs the feature `policy`.
     ///
+    /// Prefer it to `with_deadline` when a report should say which of several deadlines has passed.
+    ///
     /// # Panics
     ///
     /// If the cause's `Display` panics. It is called here, once.
@@ -59,6 +63,9 @@ impl Context {
     /// As [`check`](Self::check), but fails with the [`Cause`], so that `?` says why. Needs the
     /// feature `policy`.
     ///
+    /// Prefer it to `check` where the error is shown to a person: `check` gives only "context
+    /// canceled". See the [recipe](crate::recipes#a-filter-that-keeps-cancellations).
+    ///
     /// ```
     /// fn step(ctx: &errgroup::Context) -> anyhow::Result<()> {
     ///     ctx.check_cause()?;
@@ -76,6 +83,8 @@ impl Context {
     /// The context's cause, for a call such as [`sleep`](Self::sleep) that has failed with `error`.
     /// If the context is live, or ended in the other way, the result is `error` itself as a cause.
     /// Needs the feature `policy`.
+    ///
+    /// Prefer it to passing such an error on when it is shown to a person.
     ///
     /// ```
     /// fn nap(ctx: &errgroup::Context) -> std::io::Result<()> {

@@ -1,9 +1,10 @@
 //! Several errors as one.
 
+use std::any::Any;
 use std::error::Error;
-use std::{fmt, mem};
+use std::{fmt, io, mem};
 
-use crate::seam::chain::{self, BoxError};
+use crate::layers::chain::{self, BoxError, Children};
 
 /// One or more errors, printed one a line: the result of Go's `errors.Join`.
 ///
@@ -17,17 +18,68 @@ use crate::seam::chain::{self, BoxError};
 /// assert_eq!(errors.to_string(), "disk full\nlink down");
 /// ```
 #[derive(Clone, PartialEq, Eq)]
-pub struct Errors<E = Box<dyn Error + Send + Sync>>(pub(super) Members<E>);
+pub struct Errors<E = Box<dyn Error + Send + Sync>>(Members<E>);
 
 /// The contents of an [`Errors`]. It is also that error's `source`, which prints each member's sources.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Members<E = BoxError> {
-    pub(super) kept: Vec<E>,
-    pub(super) omitted: usize,
+struct Members<E = BoxError> {
+    kept: Vec<E>,
+    omitted: Omitted,
+}
+
+/// The errors past a group's cap.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Omitted {
+    count: usize,
+    /// There are some, and the group has not found all its errors to be cancellations.
+    may_be_failures: bool,
+}
+
+impl Omitted {
+    pub(super) fn new(count: usize, only_cancellations: bool) -> Self {
+        Self { count, may_be_failures: count > 0 && !only_cancellations }
+    }
+
+    /// Ends the line "and 2 more" if those are cancellations. It is empty, and known by its address.
+    pub(super) fn mark() -> &'static str {
+        static PLACE: [u8; 2] = *b"  ";
+        std::str::from_utf8(&PLACE[1..1]).expect("it is empty")
+    }
+}
+
+impl Errors {
+    /// The members of `error`, if it is a boxed list or the source of one.
+    pub(crate) fn members_of<'a>(error: &'a (dyn Error + 'static)) -> Option<Children<'a>> {
+        let list = error.downcast_ref::<Self>().map(|errors| &errors.0);
+        Some(list.or_else(|| error.downcast_ref())?.children(|member| &**member))
+    }
+
+    /// The members of `error`, if it is a list of errors of a type whose sources can be reached.
+    pub(super) fn typed_members_of(error: &dyn Any) -> Option<Children<'_>> {
+        fn of<E: 'static>(
+            error: &dyn Any,
+            view: fn(&E) -> &(dyn Error + 'static),
+        ) -> Option<Children<'_>> {
+            Some(error.downcast_ref::<Errors<E>>()?.0.children(view))
+        }
+        #[cfg(feature = "anyhow")]
+        if let Some(members) = of::<anyhow::Error>(error, |member| &**member) {
+            return Some(members);
+        }
+        of::<io::Error>(error, |member| member)
+            .or_else(|| of::<Box<dyn Error>>(error, |member| &**member))
+    }
+}
+
+impl<E> Members<E> {
+    fn children(&self, view: fn(&E) -> &(dyn Error + 'static)) -> Children<'_> {
+        let errors = self.kept.iter().map(view).collect();
+        Children { errors, other_failures: self.omitted.may_be_failures }
+    }
 }
 
 impl<E> Errors<E> {
-    pub(super) fn new(kept: Vec<E>, omitted: usize) -> Self {
+    pub(super) fn new(kept: Vec<E>, omitted: Omitted) -> Self {
         Self(Members { kept, omitted })
     }
 
@@ -40,7 +92,7 @@ impl<E> Errors<E> {
     /// ```
     pub fn join(errors: impl IntoIterator<Item = E>) -> Result<(), Self> {
         let kept = Vec::from_iter(errors);
-        if kept.is_empty() { Ok(()) } else { Err(Self::new(kept, 0)) }
+        if kept.is_empty() { Ok(()) } else { Err(Self::new(kept, Omitted::new(0, false))) }
     }
 
     /// The errors that were kept, the first one first. There is at least one.
@@ -62,7 +114,7 @@ impl<E> Errors<E> {
     /// ```
     #[must_use]
     pub fn omitted(&self) -> usize {
-        self.0.omitted
+        self.0.omitted.count
     }
 
     /// Boxes each error, which makes the whole an [`Error`].
@@ -98,10 +150,9 @@ impl<E: fmt::Display> fmt::Display for Errors<E> {
             f.write_str(if index == 0 { "" } else { "\n" })?;
             error.fmt(f)?;
         }
-        match self.0.omitted {
-            0 => Ok(()),
-            omitted => write!(f, "\nand {omitted} more"),
-        }
+        let Omitted { count: count @ 1.., may_be_failures } = self.0.omitted else { return Ok(()) };
+        write!(f, "\nand {count} more")?;
+        if may_be_failures { Ok(()) } else { f.write_str(Omitted::mark()) }
     }
 }
 
@@ -118,7 +169,7 @@ impl Error for Errors {
 impl<E: fmt::Debug> fmt::Debug for Errors<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Members { kept, omitted } = &self.0;
-        f.debug_struct("Errors").field("kept", kept).field("omitted", omitted).finish()
+        f.debug_struct("Errors").field("kept", kept).field("omitted", &omitted.count).finish()
     }
 }
 
@@ -155,28 +206,9 @@ impl Error for Members {}
 #[cfg(feature = "anyhow")]
 impl From<Errors<anyhow::Error>> for anyhow::Error {
     fn from(Errors(Members { mut kept, omitted }): Errors<anyhow::Error>) -> Self {
-        if (kept.len(), omitted) == (1, 0) {
+        if (kept.len(), omitted.count) == (1, 0) {
             return kept.remove(0);
         }
-        Self::new(Errors::new(kept.into_iter().map(Anyhow).collect(), omitted).boxed())
-    }
-}
-
-/// An `anyhow::Error` as an [`Error`]. Anyhow's own box would hide the outermost error from a search.
-#[cfg(feature = "anyhow")]
-#[derive(Debug)]
-pub(super) struct Anyhow(pub(super) anyhow::Error);
-
-#[cfg(feature = "anyhow")]
-impl fmt::Display for Anyhow {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-#[cfg(feature = "anyhow")]
-impl Error for Anyhow {
-    fn source(&self) -> Option<&(dyn Error + 'static)> {
-        self.0.source()
+        Self::new(Errors::new(kept.into_iter().map(chain::Anyhow).collect(), omitted).boxed())
     }
 }

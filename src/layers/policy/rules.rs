@@ -9,8 +9,12 @@ use std::any::Any;
 use std::{mem, panic};
 
 use super::cancellation::Classifier;
+use super::errors::Omitted;
 use super::{Errors, Panicked};
-use crate::seam::{Failure, Origin, Outcome, Policy, sync::Mutex, unwind};
+use crate::group::outcome::{Failure, Outcome, Policy};
+use crate::protocol::task::Origin;
+use crate::protocol::unwind;
+use crate::sync::Mutex;
 
 type Filter<E> = Box<dyn FnMut(E) -> Option<E> + Send>;
 
@@ -22,6 +26,9 @@ pub(crate) struct Rules<E> {
     pub(super) classifier: Option<Classifier<E>>,
     /// Set under `keep_going` and `collect_errors`.
     pub(super) collector: Option<Collector<E>>,
+    /// Set in a group with a context: its test for a cancellation, and whether every error so far has
+    /// passed it. An `Errors` that omits some is then a cancellation all the same.
+    pub(super) only_cancellations: Option<(Classifier<E>, Mutex<bool>)>,
 }
 
 /// Keeps the errors after the first.
@@ -50,11 +57,25 @@ impl<E> Drop for Collector<E> {
 }
 
 impl<E: Send + 'static> Rules<E> {
-    pub(super) const NONE: Self =
-        Self { convert: None, filter: None, classifier: None, collector: None };
+    pub(super) const NONE: Self = Self {
+        convert: None,
+        filter: None,
+        classifier: None,
+        collector: None,
+        only_cancellations: None,
+    };
 
     pub(super) fn is_none(&self) -> bool {
-        matches!(self, Self { convert: None, filter: None, classifier: None, collector: None })
+        matches!(
+            self,
+            Self {
+                convert: None,
+                filter: None,
+                classifier: None,
+                collector: None,
+                only_cancellations: None
+            }
+        )
     }
 
     /// Calls `f` with the rules that `outcome` was built with.
@@ -95,8 +116,6 @@ impl<E: Send + 'static> Rules<E> {
         }
     }
 
-    /// Records `failure` before it drops `guard`. Otherwise an error that the filter itself caused,
-    /// by cancelling, could be recorded first.
     fn record(
         &self,
         failure: Failure<E>,
@@ -106,21 +125,45 @@ impl<E: Send + 'static> Rules<E> {
     ) {
         match failure {
             Failure::Panic(payload) => outcome.record_panic(payload, origin),
-            Failure::Error(error) if self.is_cancellation(&error, outcome) => {
-                drop(guard);
-                outcome.record_if_first(error, true);
-            }
-            Failure::Error(error) => {
-                self.collect(outcome.record(error, self.cancels(), origin, guard));
-            }
+            Failure::Error(error) => _ = self.record_error(error, origin, outcome, guard, |_| {}),
         }
     }
 
-    fn is_cancellation(&self, error: &E, outcome: &Outcome<E>) -> bool {
-        self.classifier.as_ref().is_some_and(|classifier| {
-            let ctx = outcome.canceller().map(|canceller| canceller.context());
-            ctx.is_some_and(|ctx| classifier.is_cancellation(error, &ctx))
-        })
+    /// Records `error` before it drops `guard`. Otherwise an error that the filter itself caused, by
+    /// cancelling, could be recorded first. Says whether it is the group's error from now on, and
+    /// shows it to `on_later` if another one is.
+    fn record_error(
+        &self,
+        error: E,
+        origin: &Origin,
+        outcome: &Outcome<E>,
+        guard: impl Sized,
+        on_later: impl FnOnce(&E),
+    ) -> bool {
+        if self.gives_way(&error, outcome) {
+            drop(guard);
+            outcome.record_if_first(error, true);
+            return false;
+        }
+        self.note_kind(&error, outcome);
+        let later = outcome.record(error, self.cancels(), origin, guard).inspect(on_later);
+        let is_first = later.is_none();
+        self.collect(later);
+        is_first
+    }
+
+    fn gives_way(&self, error: &E, outcome: &Outcome<E>) -> bool {
+        self.classifier.as_ref().is_some_and(|test| is_cancellation(test, error, outcome))
+    }
+
+    /// Keeps `only_cancellations` up to date. After a real failure it runs no user code.
+    fn note_kind(&self, error: &E, outcome: &Outcome<E>) {
+        let Some((test, so_far)) = &self.only_cancellations else { return };
+        if *so_far.lock() {
+            let mut passes = false;
+            unwind::ignore_panic(|| passes = is_cancellation(test, error, outcome));
+            *so_far.lock() &= passes;
+        }
     }
 
     fn collect(&self, later: Option<E>) {
@@ -133,7 +176,11 @@ impl<E: Send + 'static> Rules<E> {
     }
 }
 
-type FilterGuard<'a, E> = Option<crate::seam::sync::Guard<'a, Filter<E>>>;
+fn is_cancellation<E>(test: &Classifier<E>, error: &E, outcome: &Outcome<E>) -> bool {
+    outcome.canceller().is_some_and(|canceller| test.is_cancellation(error, &canceller.context()))
+}
+
+type FilterGuard<'a, E> = Option<crate::sync::Guard<'a, Filter<E>>>;
 
 impl<E: Send + 'static> Policy<E> for Rules<E> {
     fn on_failure(&self, failure: Failure<E>, origin: &Origin, outcome: &Outcome<E>) {
@@ -152,6 +199,7 @@ impl<E: Send + 'static> Policy<E> for Rules<E> {
             // Here the other errors do not imply that tasks were skipped, so one refusal joins them.
             Some(collector) if !collector.cancels && !is_cancellation => {
                 if !mem::replace(&mut *collector.refused.lock(), true) {
+                    self.note_kind(&error, outcome);
                     self.collect(outcome.record(error, false, &Origin::here(None), ()));
                 }
             }
@@ -187,6 +235,53 @@ pub(crate) fn convert<E: Send + 'static>(
     Rules::of(outcome, |rules| rules.convert(failure, origin))
 }
 
+/// Records an error that has been through the filter. Says whether it is the group's error from now
+/// on, and shows it to `on_later` if another one is.
+#[cfg(feature = "tokio")]
+pub(crate) fn record_error<E: Send + 'static>(
+    error: E,
+    origin: &Origin,
+    outcome: &Outcome<E>,
+    on_later: impl FnOnce(&E),
+) -> bool {
+    Rules::of(outcome, |rules| rules.record_error(error, origin, outcome, (), on_later))
+}
+
+/// Passes what the filter leaves of `error` to `then`, and holds back its next call meanwhile.
+#[cfg(feature = "tokio")]
+pub(crate) fn filter_then<E: Send + 'static>(
+    error: E,
+    outcome: &Outcome<E>,
+    then: impl FnOnce(Failure<E>),
+) {
+    let then = |failure, _guard: FilterGuard<'_, E>| unwind::catch(|| then(failure));
+    if let Some(Err(payload)) = Rules::of(outcome, |rules| rules.filter(error, then)) {
+        panic::resume_unwind(payload); // Only now, so as not to poison a checker's lock.
+    }
+}
+
+/// The test for a cancellation of a group that has a context and this policy.
+#[cfg(feature = "tracing")]
+pub(crate) fn classifier<E>(policy: Option<&dyn Policy<E>>) -> Classifier<E>
+where
+    E: std::fmt::Display + 'static,
+{
+    let given = policy.and_then(|policy| {
+        let rules = policy.as_any().downcast_ref::<Rules<E>>()?;
+        rules.classifier.as_ref().or(rules.only_cancellations.as_ref().map(|(test, _)| test))
+    });
+    given.cloned().unwrap_or_else(|| Classifier::new(None))
+}
+
+/// Whether `prefer_failures` is set, and `error` is a cancellation of the group's context.
+pub(crate) fn gives_way<E: Send + 'static>(error: &E, outcome: &Outcome<E>) -> bool {
+    Rules::of(outcome, |rules| rules.gives_way(error, outcome))
+}
+
+pub(crate) fn prefers_failures<E: Send + 'static>(outcome: &Outcome<E>) -> bool {
+    Rules::of(outcome, |rules| rules.classifier.is_some())
+}
+
 /// Applies the filter, and records nothing. `None` is a dropped error, and a panic is the filter's.
 pub(crate) fn filter<E: Send + 'static>(error: E, outcome: &Outcome<E>) -> Option<Failure<E>> {
     Rules::of(outcome, |rules| rules.filter(error, |failure, _| failure))
@@ -211,7 +306,9 @@ pub(crate) fn cancels_and_collects<E: Send + 'static>(outcome: &Outcome<E>) -> b
 pub(crate) fn take_all<E: Send + 'static>(outcome: &Outcome<E>) -> Result<(), Errors<E>> {
     let take_kept = |rules: &Rules<E>| Some(mem::take(&mut *rules.collector.as_ref()?.kept.lock()));
     let mut kept = Rules::of(outcome, take_kept).unwrap_or_default();
-    let omitted = outcome.later_errors() - kept.len();
+    let all =
+        |rules: &Rules<E>| rules.only_cancellations.as_ref().is_some_and(|(_, all)| *all.lock());
+    let omitted = Omitted::new(outcome.later_errors() - kept.len(), Rules::of(outcome, all));
     match unwind::catch(|| outcome.take()) {
         Ok(first) => first.map_err(|first| {
             kept.insert(0, first);

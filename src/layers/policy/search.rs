@@ -1,21 +1,21 @@
 //! Searching a tree of errors: Go's `errors.As` and `errors.Is`.
 
 use std::error::Error;
-use std::io;
-use std::sync::Arc;
 
-use super::errors::{Errors, Members};
-use crate::seam::{Cause, chain};
+use crate::layers::chain::{self, children};
 
 /// The first error of type `T` in `error`'s tree: Go's `errors.As`.
 ///
+/// Prefer it to a loop over `source` when the error may be a list, a cause or an `io::Error`.
+///
 /// The search is depth-first and starts with `error` itself. It follows [`source`](Error::source),
-/// the members of a [boxed](Errors::boxed) [`Errors`], the failures of a service's `CloseError`, and
-/// the error inside an [`io::Error`], a [`Cause`] or an `Arc<dyn Error + Send + Sync>`. To search an
+/// the members of a [boxed](crate::Errors::boxed) [`Errors`](crate::Errors), the failures of a service's `CloseError`, and
+/// the error inside an [`std::io::Error`], a [`Cause`](crate::Cause) or an `Arc<dyn Error + Send + Sync>`. To search an
 /// `anyhow::Error`, pass `&*error`.
 ///
 /// Any other wrapper whose `source` skips the error that it holds hides that error from the search.
 /// `#[error(transparent)]` does, and so does an `anyhow::Error` that was converted into a box.
+/// A value given to anyhow's `context` is no error of the tree: `find_context` finds that.
 ///
 /// ```
 /// use errgroup::{ContextError, Errors, find_error};
@@ -31,6 +31,8 @@ pub fn find_error<'a, T: Error + 'static>(error: &'a (dyn Error + 'static)) -> O
 }
 
 /// Whether any error in `error`'s tree equals `target`: Go's `errors.Is`.
+///
+/// Prefer it to [`find_error`] when you look for one value, and not for a type.
 ///
 /// It searches as [`find_error`] does.
 ///
@@ -49,6 +51,37 @@ pub fn contains_error<T: Error + PartialEq + 'static>(
     tree(error).any(|error| error.downcast_ref() == Some(target))
 }
 
+/// The first value of type `T` that was given to anyhow's `context`, in the `anyhow::Error`s that
+/// `error`'s tree holds. Needs the feature `anyhow`.
+///
+/// Prefer it to [`find_error`] for such a value, which only `anyhow::Error::downcast_ref` can reach.
+/// This calls that on the failures of a service's `CloseError`, on the errors that `?` has joined,
+/// and on an error given to `cancel_with`. The cause of a group's context has only a copy of its error.
+///
+/// ```
+/// use errgroup::{Errors, find_context};
+///
+/// #[derive(Debug, PartialEq, thiserror::Error)]
+/// #[error("over quota")]
+/// struct Quota;
+///
+/// let errors = [anyhow::anyhow!("link down"), anyhow::anyhow!("disk full").context(Quota)];
+/// let joined = anyhow::Error::from(Errors::join(errors).unwrap_err());
+/// assert_eq!(find_context(&*joined), Some(&Quota));
+/// ```
+#[cfg(feature = "anyhow")]
+#[must_use]
+pub fn find_context<'a, T>(error: &'a (dyn Error + 'static)) -> Option<&'a T>
+where
+    T: std::fmt::Display + std::fmt::Debug + Send + Sync + 'static,
+{
+    tree(error).find_map(|error| {
+        let in_cause = || error.downcast_ref::<crate::Cause>()?.shared();
+        let joined = error.downcast_ref().map(|chain::Anyhow(error)| error);
+        joined.or_else(in_cause)?.downcast_ref()
+    })
+}
+
 fn tree<'a>(root: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
     let (mut stack, mut is_new) = (vec![root], chain::first_visit());
     std::iter::from_fn(move || {
@@ -56,39 +89,4 @@ fn tree<'a>(root: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Er
         stack.extend(children(error).errors.into_iter().rev());
         Some(error)
     })
-}
-
-/// What one error wraps or joins.
-pub(super) struct Children<'a> {
-    pub(super) errors: Vec<&'a (dyn Error + 'static)>,
-    /// Whether the error may report a failure that is not among `errors`.
-    pub(super) other_failures: bool,
-}
-
-/// The errors directly below `error`. Unlike `source`, this skips none that it can reach.
-pub(super) fn children<'a>(error: &'a (dyn Error + 'static)) -> Children<'a> {
-    let joined = error.downcast_ref::<Errors>().map(|errors| &errors.0);
-    if let Some(Members { kept, omitted }) = joined.or_else(|| error.downcast_ref()) {
-        let errors = kept.iter().map(|member| &**member as _).collect();
-        return Children { errors, other_failures: *omitted > 0 };
-    }
-    #[cfg(feature = "service")]
-    if let Some(report) = error.downcast_ref::<crate::service::CloseError>() {
-        // A service has left out its cancellations already.
-        let errors = report.failures().map(|cause| cause as _).collect();
-        return Children { errors, other_failures: true };
-    }
-    Children { errors: Vec::from_iter(wrapped(error).or(error.source())), other_failures: false }
-}
-
-/// The error inside a transparent wrapper, whose `source` skips it.
-fn wrapped<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a (dyn Error + 'static)> {
-    #[cfg(feature = "anyhow")]
-    if let Some(super::errors::Anyhow(inner)) = error.downcast_ref() {
-        return Some(&**inner);
-    }
-    let in_io = || Some(error.downcast_ref::<io::Error>()?.get_ref()? as _);
-    let in_arc = || Some(&**error.downcast_ref::<Arc<dyn Error + Send + Sync>>()? as _);
-    let in_io_arc = || Some(&**error.downcast_ref::<Arc<io::Error>>()? as _);
-    error.downcast_ref().and_then(Cause::as_error).or_else(in_io).or_else(in_arc).or_else(in_io_arc)
 }

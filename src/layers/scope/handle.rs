@@ -13,7 +13,7 @@ use std::{error, fmt, io, mem};
 use super::joins::Joins;
 use crate::context::ContextError;
 use crate::executor::{TaskSet, block};
-use crate::layers::policy::cancellation::mark_cancellation;
+use crate::layers::policy::why::Why;
 use crate::protocol::task::{Origin, Running};
 use crate::protocol::{Gated, IDLE, Semaphore, TaskId};
 use crate::sync::Mutex;
@@ -158,7 +158,7 @@ impl<T> TaskHandle<T> {
     pub fn join(self) -> Result<T, TaskFailed> {
         self.wait();
         let result = mem::replace(&mut self.slot.0.lock().result, Err(None));
-        result.map_err(|cancellation| TaskFailed::new(self.origin, cancellation))
+        result.map_err(|end| TaskFailed::new(self.origin, end.map_or(Why::Unknown, Why::Stopped)))
     }
 }
 
@@ -174,6 +174,10 @@ impl<T> fmt::Debug for TaskHandle<T> {
 /// have dropped it. If that error only reported the end of the context, this one counts as a
 /// cancellation too, and its `source` is the [`ContextError`].
 ///
+/// From an async task's handle, whose `?` may skip the group's wait, it also prints the task's error and
+/// has that error's sources. A group without a context does not ask for `Display`. There an error
+/// type of your own is only named.
+///
 /// ```
 /// let ctx = errgroup::Context::background();
 /// let failed = errgroup::scope(&ctx, |s| {
@@ -184,25 +188,41 @@ impl<T> fmt::Debug for TaskHandle<T> {
 /// assert_eq!(failed, Err("boom"));
 /// ```
 #[derive(Clone, Debug)]
-pub struct TaskFailed(Origin, Option<ContextError>);
+pub struct TaskFailed(Origin, Why);
 
 impl TaskFailed {
-    /// `cancellation` is the end of the context, if the task only reported that.
-    pub(crate) fn new(origin: Origin, cancellation: Option<ContextError>) -> Self {
-        Self(origin, cancellation)
+    pub(crate) fn new(origin: Origin, why: Why) -> Self {
+        Self(origin, why)
+    }
+
+    /// The description of a real failure.
+    pub(crate) fn failure(&self) -> Option<&(dyn error::Error + 'static)> {
+        if let Why::Failed(failure) = &self.1 { Some(failure) } else { None }
+    }
+
+    /// What `join_checked` fails with.
+    pub(crate) fn checked(self) -> ContextError {
+        if let Why::Stopped(error) = self.1 { error } else { ContextError::Canceled }
     }
 }
 
 impl fmt::Display for TaskFailed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} failed", self.0)?;
-        self.1.map_or(Ok(()), |error| mark_cancellation(f, error))
+        match &self.1 {
+            Why::Unknown => write!(f, "{} failed", self.0),
+            Why::Stopped(error) => error.print_as(format_args!("{} failed", self.0), f),
+            Why::Failed(failure) => write!(f, "{} failed: {failure}", self.0),
+        }
     }
 }
 
 impl error::Error for TaskFailed {
     fn source(&self) -> Option<&(dyn error::Error + 'static)> {
-        self.1.as_ref().map(|error| error as _)
+        match &self.1 {
+            Why::Unknown => None,
+            Why::Stopped(error) => Some(error),
+            Why::Failed(failure) => failure.source(),
+        }
     }
 }
 

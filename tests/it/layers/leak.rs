@@ -338,3 +338,25 @@ mod whole_process {
         });
     }
 }
+
+/// Checks: LEAK-4.
+#[cfg(target_os = "linux")]
+#[test]
+fn of_the_threads_that_an_allowed_thread_starts_only_the_named_ones_are_seen() {
+    use std::thread::Builder;
+
+    crate::support::isolated(|| {
+        let check = errgroup::leak::Check::new().whole_process().allow("metrics");
+        let check = check.grace(std::time::Duration::from_millis(200));
+        let leak = || {
+            let (running, started) = std::sync::mpsc::channel();
+            let stay = move || (running.send(()), errgroup::Context::background().wait());
+            let children = [Builder::new(), Builder::new().name("upload".into())];
+            let start = move || children.map(|child| child.spawn(stay.clone()).unwrap());
+            Builder::new().name("metrics".into()).spawn(start).unwrap();
+            assert_eq!(started.iter().take(2).count(), 2);
+        };
+        let report = crate::support::panic_message(|| check.run(leak));
+        assert!(report.contains("thread 'upload'") && !report.contains("metrics"), "{report}");
+    });
+}

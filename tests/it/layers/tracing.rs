@@ -289,6 +289,44 @@ fn a_task_does_not_see_the_span_or_subscriber_of_the_thread_that_runs_it() {
     });
 }
 
+/// The waiter's spans are below the spawner's, which the thread has therefore entered already.
+///
+/// Checks: TRACE-1, TRACE-5.
+#[cfg(all(feature = "scope", feature = "tokio"))]
+#[test]
+fn a_task_that_its_waiter_runs_is_in_its_spawners_span() {
+    isolated(|| {
+        PoolConfig::new().max_threads(1).install();
+        let (busy, release) = (Group::<String>::new(), Latch::default());
+        let (started, latch) = (Latch::default(), release.clone());
+        let running = started.clone();
+        busy.go(move || Ok((running.open(), latch.wait()).1));
+        started.wait();
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let _runtime = runtime.enter();
+        for depth in [1, 100] {
+            let log = Log::default();
+            with_default(log.subscriber(), || {
+                let _spawner = info_span!("spawner").entered();
+                let helping =
+                    errgroup::Builder::<String>::new().executor(errgroup::Executor::Helping);
+                let (helping, twin) = (helping.group(), errgroup::AsyncGroup::<String>::new());
+                helping.go(|| Ok(info!("helped")));
+                twin.try_go(async { Ok(info!("polled")) }).unwrap();
+                let _spans = Vec::from_iter((0..depth).map(|_| info_span!("w").entered()));
+                helping.wait().unwrap();
+                runtime.block_on(twin.wait()).unwrap();
+                info!("back in the waiter's spans");
+            });
+            assert_eq!(
+                log.of("event"),
+                ["spawner", "spawner", &format!("spawner{}", "/w".repeat(depth))]
+            );
+        }
+        release.open();
+    });
+}
+
 /// Checks: SVC-8.
 #[cfg(feature = "service")]
 #[test]
@@ -330,5 +368,62 @@ fn a_clean_up_runs_in_the_span_of_its_registration() {
             info_span!("closer").in_scope(|| service.unwrap().close()).unwrap();
         });
         assert_eq!(log.of("event"), ["", "db"]);
+    });
+}
+
+/// Checks: TRACE-6.
+#[cfg(all(feature = "tokio", feature = "anyhow"))]
+#[test]
+fn the_real_error_of_a_group_that_nobody_waits_for_is_a_warning() {
+    use errgroup::{AsyncGroup, Builder, ContextError};
+
+    struct Warnings(mpsc::Sender<String>);
+
+    impl<S: Subscriber> Layer<S> for Warnings {
+        fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+            assert_eq!(*event.metadata().level(), tracing::Level::WARN);
+            event.record(&mut |field: &tracing::field::Field, value: &dyn std::fmt::Debug| {
+                (field.name() == "error").then(|| self.0.send(format!("{value:?}")));
+            });
+        }
+    }
+
+    isolated(|| {
+        let (sender, warnings) = mpsc::channel();
+        tracing::subscriber::set_global_default(Registry::default().with(Warnings(sender)))
+            .unwrap();
+        // A pool's thread may be the last to hold a group's state.
+        let expect = |text: &str| assert_eq!(warnings.recv().unwrap(), format!("{text:?}"));
+        let root = errgroup::Context::background();
+        fn failing<E: Send + 'static>(group: Group<E>, error: E) -> Group<E> {
+            group.go(|| Err(error));
+            group
+        }
+        let flush = || anyhow::anyhow!("disk full").context("flushing");
+
+        failing(Group::new(), "waited for").wait().unwrap_err();
+        failing(Group::new(), "cloned").wait_cloned().unwrap_err();
+        drop(failing(Group::with_context(&root).0, ContextError::Canceled));
+        let (group, ctx) =
+            Builder::new().cancellation_if(|code| *code == 499).group_with_context(&root);
+        group.go(move || Err((ctx.wait(), 499).1));
+        drop(group);
+
+        drop(failing(Group::new(), flush()));
+        expect("flushing: disk full");
+        drop(failing(Group::with_context(&root).0, flush()));
+        expect("flushing: disk full");
+        drop(failing(Group::with_context(&root).0, 500));
+        expect("500");
+        failing(Group::new(), 500_u16).detach();
+        expect("an error of type u16");
+
+        tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async {
+            let (group, _ctx) = AsyncGroup::with_context(&root);
+            group.go(async { Err("link down") }).await;
+            group.idle().await;
+        });
+        expect("link down");
+        assert_eq!(warnings.try_recv().ok(), None);
     });
 }

@@ -1,17 +1,21 @@
 //! `map_async`, `for_each_async` and `map_all_async`, which are ready when every item has been run.
 
 use std::fmt::Display;
-use std::{future, panic};
+use std::future;
 
 use super::intake::{Intake, Iter};
 use super::tasks::{Ended, OnFailure, Tasks};
-use crate::layers::map::has_more;
-use crate::layers::policy::{Builder, rules};
-use crate::seam::{Context, ContextError, Failure, Outcome, unwind};
+use crate::context::{Context, ContextError};
+use crate::layers::map::ending::{self, Listed};
+use crate::layers::map::input::Input;
+use crate::layers::map::values::Values;
+use crate::layers::policy::Builder;
 
 /// Runs `f` on each item as a tokio task, at most `limit` at once, and returns the values in the
 /// items' order: [`map`](crate::map()) for async code.
 /// Needs the features `tokio` and `scope`.
+///
+/// Prefer it to [`scope_async`](crate::scope_async) when every task does the same job for one item.
 ///
 /// Items are taken as tasks end, so a slow item holds up no other. `None` is no limit. `f` gets a
 /// child of `parent`. It is called by the returned future and may borrow, but its futures may not.
@@ -27,8 +31,8 @@ use crate::seam::{Context, ContextError, Failure, Outcome, unwind};
 ///
 /// # Panics
 ///
-/// If `limit` is 0, or when polled outside a tokio runtime. Resumes the first panic of a task, `f` or
-/// the iterator, which outranks any error.
+/// If `limit` is 0 and there is an item, or when polled outside a tokio runtime. Resumes the first
+/// panic of a task, `f` or the iterator, which outranks any error.
 ///
 /// # Examples
 ///
@@ -63,6 +67,8 @@ where
 }
 
 /// As [`map_async`], with no values to keep, so its memory does not grow with the number of items.
+///
+/// Prefer it to [`scope_async`](crate::scope_async) when every task does the same job for one item.
 ///
 /// # Panics
 ///
@@ -128,15 +134,9 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
     {
         let driver = Driver::new(self, parent, items.into_iter(), f, OnFailure::Report);
         async {
-            let mut values = Vec::new();
-            let keep = |index: usize, value| {
-                if values.len() <= index {
-                    values.resize_with(index + 1, || None);
-                }
-                values[index] = Some(value);
-            };
-            driver.run_or_fail(keep).await?;
-            Ok(values.into_iter().flatten().collect())
+            let mut values = Values::default();
+            driver.run_or_fail(|index, value| values.insert(index, value)).await?;
+            Ok(values.into_vec())
         }
     }
 
@@ -167,11 +167,13 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         F: FnMut(Context, I::Item) -> Fut,
         Fut: Future<Output = Result<(), E>> + Send + 'static,
     {
-        Driver::new(self, parent, items.into_iter(), f, OnFailure::Report).run_or_fail(|_, ()| {})
+        Driver::new(self, parent, items.into_iter(), f, OnFailure::Report).run_or_fail(|_, _| {})
     }
 
     /// As [`map_async`](Self::map_async), but goes on after errors: [`map_all`](Self::map_all) for
     /// async code. It returns every value and every error, each with its item's index and in that order.
+    ///
+    /// Prefer it to [`map_async`] when one item's error should not cost the other items' values.
     ///
     /// If `parent` ends, each item that was running has the [`ContextError`] as its error, and so has
     /// the first item that was not started.
@@ -208,23 +210,19 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         let driver = Driver::new(self, parent, items.into_iter(), f, OnFailure::FilterAndHold);
         async {
             let (mut values, mut errors) = (Vec::new(), Vec::new());
-            let keep = |tasks: &Tasks<T, E>, index, ended| match ended {
-                Ended::Value(value) => values.push((index, value)),
-                Ended::Held(Failure::Error(error)) => {
-                    if rules::cancels_and_collects(tasks.outcome()) {
-                        tasks.outcome().cancel();
-                    }
-                    errors.push((index, error));
-                }
-                Ended::Held(Failure::Panic(payload)) => tasks.record_panic(payload),
-                Ended::Reported => {}
-                Ended::Skipped => errors.push((index, tasks.stop_reason().into())),
+            let keep = |tasks: &Tasks<T, E>, index, ended| {
+                let error = match ended {
+                    Ended::Value(value) => return values.push((index, value)),
+                    Ended::Held(failure) => tasks.ending().item_failed(failure),
+                    Ended::Reported => None,
+                    Ended::Skipped => tasks.ending().undone(),
+                };
+                errors.extend(error.map(|error| (index, error)));
             };
             let stopped = driver.run(keep).await;
             errors.extend(stopped.err());
             values.sort_by_key(|(index, _)| *index);
-            errors.sort_by_key(|(index, _)| *index);
-            (values, errors)
+            (values, ending::list(errors))
         }
     }
 }
@@ -250,7 +248,7 @@ where
         f: F,
         on_failure: OnFailure,
     ) -> Self {
-        let intake = Intake::new(Iter(items), f, builder.take_item_limit());
+        let intake = Intake::new(Iter(items), f, builder.take_item_limit(), usize::MAX);
         Self { intake, tasks: Tasks::new(builder, parent, on_failure) }
     }
 
@@ -259,39 +257,31 @@ where
     async fn run(
         self,
         mut keep: impl FnMut(&Tasks<T, E>, usize, Ended<T, E>),
-    ) -> Result<(), (usize, E)> {
+    ) -> Result<(), (usize, Listed<E>)> {
         let Self { mut intake, mut tasks } = self;
         while let Some((index, ended)) =
-            future::poll_fn(|cx| intake.poll_next(&mut tasks, usize::MAX, cx)).await
+            future::poll_fn(|cx| intake.poll_next(&mut tasks, 0, cx)).await
         {
             keep(&tasks, index, ended);
         }
-        let (reason, origin) = (tasks.stop_reason(), tasks.origin.clone());
-        let policy = tasks.outcome().policy();
-        tasks.wait().await.map_err(|error| (intake.taken, error))?;
-        let error = match unwind::catch(|| !intake.closed && has_more(&mut intake.input.0)) {
-            Ok(false) => return Ok(()),
-            Ok(true) => reason.into(),
-            // The group has ended, but `catch_panics` still applies.
-            Err(payload) => {
-                match rules::convert(Failure::Panic(payload), &origin, &Outcome::new(policy)) {
-                    Failure::Error(error) => error,
-                    Failure::Panic(payload) => panic::resume_unwind(payload),
-                }
-            }
-        };
-        Err((intake.taken, error))
+        let (ctx, origin, policy) =
+            (tasks.ctx.clone(), tasks.origin.clone(), tasks.outcome().policy());
+        tasks.wait().await.map_err(|error| (intake.taken, Listed::failure(error)))?;
+        let left =
+            if intake.closed { Ok(false) } else { Input::new(intake.input.0).has_more(&ctx) };
+        ending::after_map(left, &ctx, &origin, policy)
+            .map_or(Ok(()), |rest| Err((intake.taken, rest)))
     }
 
-    /// Passes each value to `keep`. A skipped item is an error too.
-    async fn run_or_fail(self, mut keep: impl FnMut(usize, T)) -> Result<(), E> {
+    /// Passes each item's value, if it has one, to `keep`. A skipped item is an error too.
+    async fn run_or_fail(self, mut keep: impl FnMut(usize, Option<T>)) -> Result<(), E> {
         let mut skipped = None;
         let keep = |tasks: &Tasks<T, E>, index, ended| match ended {
-            Ended::Value(value) => keep(index, value),
-            Ended::Skipped => skipped = Some(tasks.stop_reason()),
-            Ended::Reported | Ended::Held(_) => {}
+            Ended::Value(value) => keep(index, Some(value)),
+            Ended::Reported | Ended::Held(_) => keep(index, None),
+            Ended::Skipped => skipped = Some(ending::reason(&tasks.ctx)),
         };
-        self.run(keep).await.map_err(|(_, error)| error)?;
+        self.run(keep).await.map_err(|(_, stop)| stop.error)?;
         skipped.map_or(Ok(()), |reason| Err(reason.into()))
     }
 }

@@ -8,17 +8,25 @@ use std::future;
 use std::task::Poll;
 
 use super::tasks::{Ended, OnFailure, Tasks};
+use crate::context::{Budget, Context, ContextError};
+use crate::group::outcome::Failure;
 use crate::layers::asynchronous::context;
+use crate::layers::map::input::Input;
+use crate::layers::map::options::assert_room;
 use crate::layers::map::race::{Race, Start};
-use crate::layers::map::{failure, has_more};
-use crate::layers::policy::{Builder, Errors, rules};
-use crate::seam::{Budget, Context, ContextError, Failure, unwind};
+use crate::layers::map::{ending, failure};
+use crate::layers::policy::{Builder, Errors};
 
 /// Runs `f` on all the alternatives at once, as tokio tasks, and returns the first value that any of
 /// them gives: [`first_ok`](crate::first_ok()) for async code.
 /// Needs the features `tokio` and `scope`.
 ///
-/// The other futures are dropped before it returns. It fails only if no alternative succeeds, and then
+/// Prefer it to [`map_async`](crate::map_async) when one success is enough.
+///
+/// Each alternative has a child of `parent` as its context. The losers' are cancelled, and their futures
+/// are dropped before it returns. The winner's context goes on following `parent`.
+///
+/// It fails only if no alternative succeeds, and then
 /// returns every error, in the order of the alternatives. If `parent` ends, each running alternative
 /// fails with the [`ContextError`], and one more such error stands for those that never started.
 ///
@@ -83,7 +91,7 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         mut self,
         parent: &Context,
         alternatives: I,
-        mut f: F,
+        f: F,
     ) -> impl Future<Output = Result<T, Errors<E>>> + use<I, F, Fut, T, E>
     where
         I: IntoIterator,
@@ -91,52 +99,78 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         Fut: Future<Output = Result<T, E>> + Send + 'static,
         T: Send + 'static,
     {
-        let mut race = Race::new(self.take_item_limit(), self.map.stagger);
-        let mut tasks = Tasks::new(self, parent, OnFailure::Hold);
-        // `None` once it has ended or panicked.
-        let mut alternatives = Some(alternatives.into_iter());
-        async move {
-            loop {
-                let open = alternatives.as_mut().filter(|_| !tasks.ctx.is_done());
-                if open.is_none() && tasks.running == 0 {
-                    break;
-                }
-                let start = open.as_ref().map(|_| race.next_start(tasks.ctx.now()));
-                if let Some(result) = result_before(start, &mut tasks).await {
-                    enter(result, &mut race, &tasks);
-                } else if let (Some(Start::Now), Some(open)) = (start, open) {
-                    match unwind::catch(|| open.next()) {
-                        Ok(Some(next)) => {
-                            tasks.start(race.start(tasks.ctx.now()), |ctx| f(ctx, next))
-                        }
-                        Ok(None) => alternatives = None,
-                        Err(payload) => {
-                            alternatives = None;
-                            tasks.fail_input(race.start(tasks.ctx.now()), payload);
-                        }
+        let limit = self.take_item_limit();
+        assert_room(limit, usize::MAX);
+        let race = Race::new(limit, self.map.stagger);
+        let driver = Driver { race, tasks: Tasks::new(self, parent, OnFailure::Hold) };
+        driver.run(parent.clone(), Input::new(alternatives.into_iter()), f)
+    }
+}
+
+struct Driver<T, E> {
+    /// First, so that a drop cancels the alternatives' contexts before it aborts their tasks.
+    race: Race<T, E>,
+    tasks: Tasks<T, E>,
+}
+
+impl<T, E> Driver<T, E>
+where
+    T: Send + 'static,
+    E: From<ContextError> + Display + Send + Sync + 'static,
+{
+    async fn run<I: Iterator, Fut>(
+        mut self,
+        parent: Context,
+        mut input: Input<I>,
+        mut f: impl FnMut(Context, I::Item) -> Fut,
+    ) -> Result<T, Errors<E>>
+    where
+        Fut: Future<Output = Result<T, E>> + Send + 'static,
+    {
+        let mut broken = None;
+        loop {
+            let Self { race, tasks } = &mut self;
+            let over = ending::check(&tasks.ctx).is_err();
+            if over {
+                race.take_losers().cancel_like(&tasks.ctx);
+            }
+            let start = (!over && !input.has_ended()).then(|| race.next_start(parent.now()));
+            if start.is_none() && tasks.running == 0 {
+                break;
+            }
+            if let Some((index, ended)) = result_before(start, tasks).await {
+                self.enter(index, ended);
+            } else if let Some(Start::Now) = start {
+                match input.next(&tasks.ctx) {
+                    Ok(Some(alternative)) => {
+                        let (ctx, canceller) = parent.with_cancel();
+                        tasks.start(race.start(parent.now(), canceller), |_| f(ctx, alternative));
                     }
+                    Ok(None) => {}
+                    Err(payload) => broken = tasks.ending().catch(Failure::Panic(payload)),
                 }
             }
-            let left = unwind::catch(|| !race.won() && alternatives.as_mut().is_some_and(has_more));
-            let unstarted = match left {
-                Ok(left) => left.then(|| tasks.stop_reason().into()),
-                Err(payload) => {
-                    let failure = Failure::Panic(payload);
-                    rules::report_unfiltered(failure, &tasks.origin, tasks.outcome());
-                    None
-                }
-            };
-            let result = race.into_result().map_err(|errors| {
-                failure::filter_race_errors(errors, unstarted, &tasks.origin, tasks.outcome())
-            });
-            let errors = match (tasks.wait().await, result) {
-                (Ok(()), Ok(value)) => return Ok(value),
-                (Ok(()), Err(errors)) => errors,
-                (Err(error), _) => vec![error],
-            };
-            Err(Errors::join(errors)
-                .expect_err("errgroup: `first_ok` needs at least one alternative"))
         }
+        let Self { race, tasks } = self;
+        let result = tasks.ending().race(race, broken, || input.has_more(&tasks.ctx));
+        ending::after_race(tasks.wait().await.map(|()| result))
+    }
+
+    fn enter(&mut self, index: usize, ended: Ended<T, E>) {
+        let ending = self.tasks.ending();
+        let error = match ended {
+            Ended::Value(value) => {
+                let too_late = self.race.succeed(index, value);
+                // Before the tasks are stopped, so that a loser's `Drop` finds its context done.
+                drop(self.race.take_losers());
+                ending.outcome.cancel();
+                return ending.discard(too_late);
+            }
+            Ended::Held(failure) => failure::into_error(failure, ending.origin, ending.outcome),
+            Ended::Reported | Ended::Skipped => ending.undone().map(|undone| undone.error),
+        };
+        // Without an error there has been a panic, which the wait resumes.
+        error.into_iter().for_each(|error| self.race.fail(index, error));
     }
 }
 
@@ -157,24 +191,4 @@ async fn result_before<T: Send + 'static, E: Display + Send + Sync + 'static>(
         }
         Some(Start::AfterFailure) | None => Some(future::poll_fn(|cx| tasks.poll_next(cx)).await),
     }
-}
-
-fn enter<T, E>((index, ended): (usize, Ended<T, E>), race: &mut Race<T, E>, tasks: &Tasks<T, E>)
-where
-    T: Send + 'static,
-    E: From<ContextError> + Display + Send + Sync + 'static,
-{
-    let error = match ended {
-        Ended::Value(value) => {
-            let _too_late = race.succeed(value);
-            return tasks.outcome().cancel();
-        }
-        Ended::Held(Failure::Error(error)) => error,
-        Ended::Held(Failure::Panic(payload)) => {
-            tasks.record_panic(payload);
-            tasks.stop_reason().into()
-        }
-        Ended::Reported | Ended::Skipped => tasks.stop_reason().into(),
-    };
-    race.fail(index, error);
 }

@@ -13,14 +13,18 @@ use futures_core::Stream;
 
 use super::intake::{Intake, Iter};
 use super::tasks::{Ended, OnFailure, Tasks};
-use crate::layers::map::failure;
+use crate::context::{Budget, Context, ContextError};
+use crate::group::outcome::Failure;
 use crate::layers::map::reorder::Reorder;
+use crate::layers::map::{ending, failure};
 use crate::layers::policy::{Builder, rules};
-use crate::seam::{Budget, Context, ContextError, Failure, unwind};
+use crate::protocol::unwind;
 
 /// Runs `f` on each item as a tokio task, at most `limit` at once, and yields the values in the items'
 /// order: [`stream`](crate::stream()) for async code.
 /// Needs the features `tokio` and `scope`.
+///
+/// Prefer it to [`map_async`](crate::map_async) when the input is large or endless.
 ///
 /// Items are taken while the stream is polled, and at most a [window](Builder::window) ahead of the
 /// consumer. So an endless input runs in flat memory. Tasks that have started run on between polls.
@@ -70,7 +74,7 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
     ///
     /// # Panics
     ///
-    /// As [`stream_async`], and if the window is 0.
+    /// As [`stream_async`], and if the window is 0 and there is an item.
     ///
     /// # Examples
     ///
@@ -104,6 +108,8 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
     /// As [`stream_async`](Self::stream_async), for an input that is itself a stream, such as a
     /// channel's receiver. Values are yielded, and the end of `parent` is seen, while the input is idle.
     ///
+    /// Prefer it to [`stream_async`] when the items arrive over time.
+    ///
     /// # Panics
     ///
     /// As [`stream_async`](Self::stream_async).
@@ -136,13 +142,13 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         T: Send + 'static,
     {
         let (window, ordered) = (self.map.window(self.options.limit), !self.map.unordered);
-        let intake = Intake::new(Box::pin(input), f, self.take_item_limit());
+        let intake = Intake::new(Box::pin(input), f, self.take_item_limit(), window);
         let mut tasks = Tasks::new(self, parent, OnFailure::Report);
         if ordered && !rules::keeps_going(tasks.outcome()) {
             tasks.on_failure = OnFailure::FilterAndHold;
         }
-        let (buffer, stopped) = (Reorder::default(), false);
-        let running = Running { intake, tasks, buffer, window, ordered, stopped };
+        let buffer = Reorder::default();
+        let running = Running { intake, tasks, buffer, ordered, stopped: false, skipped: false };
         let state = State::Running(Box::new(running));
         MapStream { state, parent: parent.clone(), budget: Budget::default() }
     }
@@ -165,10 +171,11 @@ struct Running<S, F, T, E> {
     intake: Intake<S, F>,
     tasks: Tasks<T, E>,
     buffer: Reorder<Ended<T, E>>,
-    window: usize,
     ordered: bool,
     /// No more values are yielded.
     stopped: bool,
+    /// An item was dropped unfinished.
+    skipped: bool,
 }
 
 impl<S, F, Fut, T, E> Running<S, F, T, E>
@@ -190,7 +197,10 @@ where
                 Some(Ended::Value(value)) => unwind::ignore_panic(|| drop(value)),
                 // The group keeps the first error, which is the earliest item's, and any panic.
                 Some(Ended::Held(failure)) => self.stop(failure),
-                Some(Ended::Skipped) => self.stopped |= self.ordered,
+                Some(Ended::Skipped) => {
+                    self.skipped = true;
+                    self.stopped |= self.ordered;
+                }
                 Some(Ended::Reported) => {}
                 None if finished => return Poll::Ready(None),
                 None => return Poll::Pending,
@@ -202,14 +212,20 @@ where
     fn receive(&mut self, cx: &mut task::Context<'_>) -> Poll<()> {
         loop {
             let undelivered = self.intake.taken.wrapping_sub(self.buffer.next_index());
-            let room = self.window.saturating_sub(undelivered);
-            let Some((index, ended)) = ready!(self.intake.poll_next(&mut self.tasks, room, cx))
+            let Some((index, ended)) =
+                ready!(self.intake.poll_next(&mut self.tasks, undelivered, cx))
             else {
                 return Poll::Ready(());
             };
             self.intake.closed |= matches!(ended, Ended::Held(_));
             if self.ordered { self.buffer.insert(index, ended) } else { self.buffer.push(ended) }
         }
+    }
+
+    /// Once `poll_value` has given `None`: fails unless the whole input has been run and yielded.
+    fn completeness(&self) -> Result<(), ContextError> {
+        let complete = self.intake.closed && !self.stopped && !self.skipped;
+        if complete { Ok(()) } else { Err(ending::reason(&self.tasks.ctx)) }
     }
 
     fn stop(&mut self, failure: Failure<E>) {
@@ -238,7 +254,7 @@ where
                         return Poll::Ready(Some(Ok(value)));
                     }
                     if let State::Running(running) = mem::replace(state, State::Ended) {
-                        let cut_short = running.tasks.ctx.check();
+                        let cut_short = running.completeness();
                         *state = State::Waiting(Box::pin(running.tasks.wait()), cut_short);
                     }
                 }

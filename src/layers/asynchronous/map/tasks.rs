@@ -1,6 +1,7 @@
 //! The tasks of one map, and the channel that brings their results to its driver.
 //!
-//! Each task sends exactly one result, after its future has been dropped. The driver takes all that
+//! Each task sends exactly one result, after its future has been dropped, and after the tasks of any
+//! group that it has dropped have ended. So no item overlaps the one whose place it takes. The driver takes all that
 //! have arrived in one step, and leaves its waker if there are none. Invariant, under the channel's
 //! lock: while it holds a waker it holds no result. So no wake-up is lost. Wakers are cloned, woken
 //! and dropped with the lock released.
@@ -11,19 +12,20 @@ use std::mem;
 use std::sync::Arc;
 use std::task::{self, Poll, Waker};
 
+use crate::context::Context;
+use crate::group::outcome::{Failure, Outcome};
 use crate::layers::asynchronous::AsyncGroup;
 use crate::layers::asynchronous::sink::Sink;
 use crate::layers::asynchronous::staged::Staged;
 use crate::layers::asynchronous::task::{Header, Mode};
 use crate::layers::asynchronous::tracker::Tracker;
+use crate::layers::map::ending::Ending;
 use crate::layers::map::failure;
 use crate::layers::policy::{Builder, rules};
 use crate::protocol::Slot;
-use crate::seam::{
-    Context, ContextError, Failure, Origin, Outcome,
-    sync::Mutex,
-    unwind::{self, Payload},
-};
+use crate::protocol::task::Origin;
+use crate::protocol::unwind::{self, Payload};
+use crate::sync::Mutex;
 
 /// How an item's task ended.
 pub(super) enum Ended<T, E> {
@@ -52,6 +54,12 @@ struct Channel<T, E> {
     driver: Option<Waker>,
 }
 
+impl<T, E> Channel<T, E> {
+    fn new() -> Arc<Mutex<Self>> {
+        Arc::new(Mutex::new(Self { results: VecDeque::new(), driver: None }))
+    }
+}
+
 pub(super) struct Tasks<T, E> {
     group: AsyncGroup<E>,
     pub(super) ctx: Context,
@@ -71,13 +79,17 @@ impl<T: Send + 'static, E: Display + Send + Sync + 'static> Tasks<T, E> {
     pub(super) fn new(mut builder: Builder<E>, parent: &Context, on_failure: OnFailure) -> Self {
         builder.options.scoped = true;
         let (group, ctx) = builder.async_group_with_context(parent);
-        let channel = Arc::new(Mutex::new(Channel { results: VecDeque::new(), driver: None }));
+        let channel = Channel::new();
         let (origin, received) = (Origin::here(None), VecDeque::new());
         Self { group, ctx, origin, on_failure, channel, received, running: 0 }
     }
 
     pub(super) fn outcome(&self) -> &Outcome<E> {
         &self.group.tracker().outcome
+    }
+
+    pub(super) fn ending(&self) -> Ending<'_, E> {
+        Ending { ctx: &self.ctx, origin: &self.origin, outcome: self.outcome() }
     }
 
     /// Starts the future that `make` returns. A panic of `make` is the task's.
@@ -129,16 +141,6 @@ impl<T: Send + 'static, E: Display + Send + Sync + 'static> Tasks<T, E> {
         Poll::Ready(result)
     }
 
-    /// Why a task was skipped, or an item not started.
-    pub(super) fn stop_reason(&self) -> ContextError {
-        self.ctx.check().err().unwrap_or(ContextError::Canceled)
-    }
-
-    /// Gives the group a panic that is not caught, which cancels the tasks and which `wait` resumes.
-    pub(super) fn record_panic(&self, payload: Payload) {
-        self.outcome().record_panic(payload, &self.origin);
-    }
-
     /// Returns the group's error, once the tasks and those of any group that they dropped are gone.
     pub(super) fn wait(self) -> impl Future<Output = Result<(), E>> + Send + use<T, E> {
         self.group.wait()
@@ -162,6 +164,21 @@ impl<T, E> Sender<T, E> {
     }
 }
 
+/// Passes on, when it is dropped, the result that a task has sent to a channel of its own.
+struct Relay<T, E> {
+    from: Arc<Mutex<Channel<T, E>>>,
+    to: Option<Sender<T, E>>,
+}
+
+impl<T, E> Drop for Relay<T, E> {
+    fn drop(&mut self) {
+        let result = self.from.lock().results.pop_front();
+        if let (Some((_, ended)), Some(to)) = (result, self.to.take()) {
+            unwind::ignore_panic(|| to.send(ended)); // If the driver is gone, this drops the value.
+        }
+    }
+}
+
 impl<T: Send + 'static, E: Send + 'static> Sink for Sender<T, E> {
     type Value = T;
     type Error = E;
@@ -169,6 +186,12 @@ impl<T: Send + 'static, E: Send + 'static> Sink for Sender<T, E> {
     #[inline]
     fn succeed(self, value: T) {
         self.send(Ended::Value(value));
+    }
+
+    fn hold_back(&mut self) -> Option<Box<dyn Send>> {
+        let from = Channel::new();
+        let to = Sender { channel: mem::replace(&mut self.channel, from.clone()), ..*self };
+        Some(Box::new(Relay { from, to: Some(to) }))
     }
 
     fn skip(self) {
@@ -185,5 +208,17 @@ impl<T: Send + 'static, E: Send + 'static> Sink for Sender<T, E> {
             OnFailure::Hold => Some(rules::convert(failure, origin, &tracker.outcome)),
         };
         self.send(held.map_or(Ended::Reported, Ended::Held));
+    }
+
+    /// An item has one result. As in a blocking closure, that is its first panic.
+    fn fail_twice(self, first: Failure<E>, second: Payload, origin: &Origin, tracker: &Tracker<E>) {
+        let (kept, other) = match first {
+            Failure::Error(_) => (Failure::Panic(second), first),
+            Failure::Panic(_) => (first, Failure::Panic(second)),
+        };
+        if let Err(payload) = unwind::catch(|| drop(other)) {
+            tracker.outcome.record_panic(payload, origin);
+        }
+        self.fail(kept, origin, tracker);
     }
 }

@@ -114,3 +114,45 @@ fn a_task_counts_as_blocked_until_the_last_of_its_waits_ends() {
         assert!(group.wait().await.unwrap_err().message().contains("deadlock"));
     });
 }
+
+/// Checks: ASYNC-20.
+#[test]
+fn a_failed_join_says_what_failed() {
+    use errgroup::{TaskFailed, contains_error};
+
+    #[derive(Debug, thiserror::Error)]
+    #[error("over quota")]
+    struct Quota;
+
+    async fn failed<E: Send + 'static>(group: AsyncGroup<E>, fail: fn() -> E) -> TaskFailed {
+        group.spawn(async move { Err::<(), _>(fail()) }).await.join().await.unwrap_err()
+    }
+    fn with_context<E: std::fmt::Display + Send + Sync + 'static>() -> AsyncGroup<E> {
+        AsyncGroup::with_context(&Context::background()).0
+    }
+    fn said(failed: TaskFailed) -> String {
+        format!("{:#}", anyhow::Error::new(failed)).split_once(" failed: ").unwrap().1.to_owned()
+    }
+
+    on_both(async || {
+        let timed_out = || anyhow::anyhow!(ContextError::DeadlineExceeded).context("fetching");
+        for group in [AsyncGroup::new, with_context] {
+            let error = failed(group(), timed_out).await;
+            assert!(contains_error(&error, &ContextError::DeadlineExceeded));
+            let expired = Context::background().with_timeout(seconds(0));
+            assert!(!expired.is_cancellation(&error));
+            assert_eq!(said(error), "fetching: context deadline exceeded");
+            let group = group();
+            let handle = group.spawn(async move { Err::<(), _>(timed_out()) }).await;
+            assert_eq!(handle.join_checked().await, Err(ContextError::Canceled));
+        }
+        assert_eq!(said(failed(AsyncGroup::new(), || "boom").await), "boom");
+        assert_eq!(said(failed(AsyncGroup::new(), || "boom".to_owned()).await), "boom");
+        assert_eq!(
+            said(failed(AsyncGroup::<u8>::new(), || panic!("boom")).await),
+            "panicked: boom"
+        );
+        assert_eq!(said(failed(with_context(), || Quota).await), "over quota");
+        assert!(said(failed(AsyncGroup::new(), || Quota).await).ends_with("::Quota"));
+    });
+}

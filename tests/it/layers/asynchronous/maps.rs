@@ -101,7 +101,7 @@ fn a_panic_of_a_task_the_closure_or_the_input_is_resumed() {
             ];
             assert_eq!(messages, [(); 4].map(|()| format!("in the {place}")));
         }
-        assert!(panic_message(|| map_async(&ctx, 0, [], job)).contains("limit of 0"));
+        assert!(panic_message(|| map_async(&ctx, 0, [(1, true)], job)).contains("limit of 0"));
         assert!(
             panic_message(|| runtime.block_on(first_ok_async(&ctx, [], job)))
                 .contains("at least one")
@@ -231,5 +231,74 @@ fn a_panic_in_the_search_for_an_item_left_is_caught() {
         assert_eq!(lenient().map_async(&parent, items(), job).await, Err("iterator".into()));
         let errors = lenient().first_ok_async(&parent, items(), job).await.unwrap_err();
         assert_eq!(errors.as_slice(), ["iterator"]);
+    });
+}
+
+/// Checks: ASYNC-29.
+#[test]
+fn each_of_several_failures_at_once_lets_one_alternative_start() {
+    paused(async |root| {
+        let (start, starts) = (Instant::now(), std::cell::RefCell::new(Vec::new()));
+        let timed = |ctx, time| {
+            starts.borrow_mut().push(start.elapsed().as_secs());
+            job(ctx, (time, time == 1))
+        };
+        let times = [35, 25, 15, 5, 99, 99, 99, 99, 1];
+        let result = Builder::new().stagger(seconds(10)).first_ok_async(&root, times, timed).await;
+        assert_eq!((result, starts.take()), (Ok(1), vec![0, 10, 20, 30, 35, 35, 35, 35, 45]));
+    });
+}
+
+/// Checks: ASYNC-28, STREAM-2.
+#[test]
+fn the_default_window_is_256_or_four_times_the_limit() {
+    paused(async |root| {
+        for (limit, window) in [(Some(64), 256), (Some(65), 260), (None, 256)] {
+            let taken = Cell::new(0);
+            let items = (0..).map(|n| (if n == 0 { 1000 } else { 1 }, true));
+            let mut values =
+                stream_async(&root, limit, items.inspect(|_| taken.set(taken.get() + 1)), job);
+            assert_eq!((values.next().await, taken.get()), (Some(Ok(1000)), window));
+        }
+    });
+}
+
+/// Item 0 drops a group, whose task lives on until its runtime is driven again.
+///
+/// Checks: ASYNC-22, ASYNC-27, ASYNC-28, ASYNC-29.
+#[test]
+fn an_item_keeps_its_place_until_the_groups_that_it_dropped_have_ended() {
+    watched(|| {
+        for call in 0..3 {
+            let (runtime, other, started) = (current_thread(), current_thread(), Cell::new(0));
+            let item = |_, n| {
+                started.set(n + 1);
+                let (inner, _entered) = (super::Tasks::new(), other.enter());
+                (n == 0).then(|| inner.go_queued(stuck(())));
+                async move {
+                    drop(inner);
+                    if (call, n) == (2, 0) { Err("no".to_owned()) } else { Ok(()) }
+                }
+            };
+            let (builder, ctx) = (Builder::new().limit(1), Context::background());
+            let mut all = std::pin::pin!(async {
+                match call {
+                    0 => builder.for_each_async(&ctx, 0..2, item).await.unwrap(),
+                    1 => {
+                        builder.stream_async(&ctx, 0..2, item).for_each(async |r| r.unwrap()).await
+                    }
+                    _ => builder.first_ok_async(&ctx, 0..2, item).await.unwrap(),
+                }
+            });
+            for _ in 0..5 {
+                runtime.block_on(async {
+                    (super::park(all.as_mut()), tokio::task::yield_now().await)
+                });
+            }
+            assert_eq!(started.get(), 1);
+            other.block_on(tokio::task::yield_now());
+            runtime.block_on(all);
+            assert_eq!(started.get(), 2);
+        }
     });
 }

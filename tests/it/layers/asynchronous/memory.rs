@@ -101,3 +101,32 @@ fn the_example_holds_100_000_tasks_in_under_a_kibibyte_each() {
         assert_eq!(example("async_fanout").arg("0").output().unwrap().status.code(), Some(2));
     });
 }
+
+/// Checks: ASYNC-27.
+#[cfg(feature = "scope")]
+#[test]
+fn a_map_keeps_nothing_for_the_items_that_the_filter_drops() {
+    isolated(|| {
+        let last = async |_, n| if n == STEPS { Ok([n; 8]) } else { Err(String::new()) };
+        let lenient = errgroup::Builder::new().limit(4).filter(|_| None);
+        // The four items after the only value are still running when the heap is measured.
+        let item = |ctx, n| async move {
+            if n > STEPS { super::stuck(()).await } else { last(ctx, n).await }
+        };
+        let taken = std::cell::Cell::new(0);
+        let items = (0..).inspect(|&n| taken.set(n));
+        let runtime = current_thread();
+        let mut map = std::pin::pin!(lenient.map_async(&Context::background(), items, item));
+        let grown = growth(|| {
+            runtime.block_on(std::future::poll_fn(|cx| {
+                assert!(map.as_mut().poll(cx).is_pending());
+                if taken.get() == STEPS + 4 {
+                    std::task::Poll::Ready(())
+                } else {
+                    std::task::Poll::Pending
+                }
+            }));
+        });
+        assert!(grown < 8, "{grown} bytes are left of each item");
+    });
+}

@@ -324,3 +324,76 @@ fn a_slow_filter_blocks_no_other_worker() {
         });
     });
 }
+
+/// Checks: ASYNC-21.
+#[test]
+fn a_shutdown_names_each_named_task_that_has_failed() {
+    paused(async |root| {
+        let timing_out = |after| {
+            let timeout = root.with_timeout(seconds(after));
+            async move { Err(timeout.done().await.into()) }
+        };
+        let new = Builder::<String>::new;
+        let builders: [fn() -> _; 4] = [
+            new,
+            || Builder::new().filter(Some),
+            || Builder::new().keep_going(9),
+            || Builder::new().prefer_failures(),
+        ];
+        for (builder, shape, during) in (0..24).map(|n| (builders[n % 4](), n / 4 % 3, n < 12)) {
+            let group = match shape {
+                0 => builder.async_group(),
+                1 => builder.async_group_with_context(&root).0,
+                _ => cancelled_early(builder).await,
+            };
+            group.spawner().named("upload").go(timing_out(1)).await.unwrap();
+            group.spawner().named("index").go(timing_out(5)).await.unwrap();
+            sleep(seconds(if during { 0 } else { 2 })).await;
+            let report = group.shutdown(seconds(60)).await.unwrap_err().to_string();
+            let lines = Vec::from_iter(report.lines());
+            assert_eq!(lines.len(), 2, "{report}");
+            for (line, name) in lines.into_iter().zip(["index", "upload"]) {
+                assert!(
+                    line.starts_with(&format!("task '{name}' spawned at {}", file!())),
+                    "{report}"
+                );
+                assert!(line.ends_with(" failed: context deadline exceeded"), "{report}");
+            }
+        }
+    });
+}
+
+/// Checks: ASYNC-21, ASYNC-22.
+#[test]
+fn a_shutdown_names_the_named_stragglers_of_inner_groups() {
+    fn level(depth: usize) -> Pin<Box<dyn Future<Output = Outcome> + Send>> {
+        Box::pin(async move {
+            let inner = Tasks::new();
+            inner.spawner().named(format!("upload {depth}")).go_queued(pending()).unwrap();
+            inner.go_queued(if depth < 3 { level(depth + 1) } else { Box::pin(pending()) });
+            inner.wait().await
+        })
+    }
+    paused(async |root| {
+        let (group, _ctx) = Tasks::with_context(&root);
+        group.go(level(1)).await;
+        let error = group.shutdown(seconds(5)).await.unwrap_err();
+        let mut names = Vec::from_iter(error.unfinished().iter().map(|task| task.name()));
+        names.sort();
+        assert_eq!(names, [None, Some("upload 1"), Some("upload 2"), Some("upload 3")]);
+    });
+}
+
+/// Checks: POL-6, ASYNC-1.
+#[test]
+fn an_async_groups_list_of_nothing_but_cancellations_is_one() {
+    paused(async |root| {
+        let parent = root.with_timeout(seconds(1));
+        let (group, _ctx) = with_strings(&parent);
+        for _ in 0..3 {
+            group.go_cancellable(pending()).await;
+        }
+        let errors = group.wait_all().await.unwrap_err();
+        assert!(errors.omitted() == 2 && parent.is_cancellation(&errors));
+    });
+}

@@ -217,3 +217,39 @@ fn a_leak_check_sees_a_task_that_a_task_started() {
         assert!(crate::support::panic_message(|| check.run(body)).contains("stray"));
     });
 }
+
+/// The slot is granted and the context ends between two polls of the spawn.
+///
+/// Checks: ASYNC-2, ASYNC-26.
+#[test]
+fn a_checked_spawn_whose_context_ends_during_the_call_gives_its_slot_up() {
+    super::paused(async |root| {
+        let group = errgroup::Builder::<String>::new().limit(1).async_group();
+        group.go(async { Ok(tokio::time::sleep(super::seconds(1)).await) }).await;
+        let ctx = root.with_timeout(super::seconds(2));
+        let mut spawn = std::pin::pin!(group.go_checked(&ctx, async { panic!("it has started") }));
+        super::park(spawn.as_mut());
+        ctx.done().await;
+        assert_eq!(group.active(), 1);
+        assert_eq!((spawn.await, group.active()), (false, 0));
+    });
+}
+
+/// A spawn that finds a free slot looks at the context before and after it takes that. Each round
+/// lets a real deadline pass at another moment, so that some pass between the two looks.
+///
+/// Checks: ASYNC-26.
+#[test]
+fn a_deadline_that_passes_within_one_poll_of_a_checked_spawn_costs_no_slot() {
+    crate::support::watched(|| {
+        super::current_thread().block_on(async {
+            for nanos in (0..20_000).step_by(10) {
+                let group = errgroup::AsyncGroup::<String>::new();
+                let ctx =
+                    Context::background().with_timeout(std::time::Duration::from_nanos(nanos));
+                let started = group.go_checked(&ctx, std::future::pending()).await;
+                assert_eq!(group.active(), usize::from(started));
+            }
+        });
+    });
+}

@@ -6,7 +6,7 @@ use std::thread;
 use errgroup::{Context, Executor, PoolConfig};
 
 use super::{EXECUTORS, builder};
-use crate::support::{isolated, watched};
+use crate::support::{Latch, isolated, watched};
 
 /// Counts the leaves of a tree. Each level uses another call, and a stream nests in its sink too.
 fn leaves(ctx: &Context, executor: Executor, depth: u32) -> Result<u32, String> {
@@ -73,5 +73,28 @@ fn a_map_in_a_sink_finishes_while_an_idle_source_fills_the_pool() {
             let outer = builder().executor(executor).limit(1);
             assert_eq!(outer.stream_from(&ctx, source, |_, n| Ok(n), sink), Ok(()));
         }
+    });
+}
+
+/// Checks: MAP-11.
+#[test]
+fn a_deadline_ends_a_call_that_gets_no_thread() {
+    const EXPIRED: &str = "context deadline exceeded";
+    isolated(|| {
+        PoolConfig::new().max_threads(1).on_stuck(|_| {}).install();
+        let (busy, started, release) =
+            (errgroup::Group::<String>::new(), Latch::default(), Latch::default());
+        let latches = (started.clone(), release.clone());
+        busy.go(move || Ok((latches.0.open(), latches.1.wait()).1));
+        started.wait();
+        let soon = || Context::background().with_timeout(std::time::Duration::from_millis(5));
+        let f = |_: &Context, _| -> Result<(), String> { panic!("an item has started") };
+        assert_eq!(builder().map(&soon(), 0..3, f), Err(EXPIRED.into()));
+        assert_eq!(builder().map(&soon(), 0..0, f), Ok(vec![]));
+        assert_eq!(builder().for_each(&soon(), 0..3, f), Err(EXPIRED.into()));
+        assert_eq!(builder().map_all(&soon(), 0..3, f), (vec![], vec![(0, EXPIRED.into())]));
+        assert_eq!(builder().stream(&soon(), 0..3, f, |()| Ok(Continue(()))), Err(EXPIRED.into()));
+        assert_eq!(builder().first_ok(&soon(), 0..3, f).unwrap_err().as_slice(), [EXPIRED]);
+        release.open();
     });
 }

@@ -1,5 +1,6 @@
 //! `first_ok`.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Barrier, Mutex};
 use std::time::{Duration, Instant};
@@ -158,27 +159,30 @@ fn an_alternative_that_the_iterator_yields_too_late_is_not_started() {
     watched(|| {
         for succeeds in [true, false] {
             let (parent, canceller) = Context::background().with_cancel();
-            let (asked, started) = (Barrier::new(2), Mutex::new(Vec::<Context>::new()));
-            let alternatives = (0..2).inspect(|&n| {
-                if n == 1 {
+            let (asked, started) = (Barrier::new(3), Mutex::new(BTreeMap::<_, Context>::new()));
+            let alternatives = (0..3).inspect(|&n| {
+                if n == 2 {
                     asked.wait();
-                    let ctx = started.lock().unwrap()[0].clone();
-                    ctx.wait();
+                    let losers = started.lock().unwrap()[&1].clone();
+                    losers.wait();
                 }
             });
             let result = first_ok(&parent, alternatives, |ctx, n| {
-                started.lock().unwrap().push(ctx.clone());
-                (n == 0).then(|| asked.wait());
-                if succeeds {
-                    return Ok(n);
+                started.lock().unwrap().insert(n, ctx.clone());
+                (n < 2).then(|| asked.wait());
+                match n {
+                    0 if succeeds => return Ok(n),
+                    0 => canceller.cancel(),
+                    _ => _ = ctx.wait(),
                 }
-                canceller.cancel();
                 Err("failed".to_owned())
             });
-            assert_eq!(started.into_inner().unwrap().len(), 1);
+            assert_eq!(started.into_inner().unwrap().len(), 2);
             match result {
                 Ok(value) => assert_eq!((value, succeeds), (0, true)),
-                Err(errors) => assert_eq!(errors.as_slice(), ["failed", "context canceled"]),
+                Err(errors) => {
+                    assert_eq!(errors.as_slice(), ["failed", "failed", "context canceled"])
+                }
             }
         }
     });

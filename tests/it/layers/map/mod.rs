@@ -1,6 +1,8 @@
 //! Maps, streams and `first_ok`.
 
 mod collect;
+#[cfg(feature = "tokio")]
+mod endings;
 mod executors;
 mod first_ok;
 mod policies;

@@ -346,3 +346,72 @@ fn collecting_cancels_and_keeps_the_error_behind_a_closed_channel() {
         assert_eq!(group.wait_all().unwrap_err().as_slice(), ["channel closed", "disk full"]);
     });
 }
+
+/// Checks: POL-6.
+#[test]
+fn a_known_wrapper_is_judged_by_its_sources_and_not_by_its_text() {
+    #[derive(Debug, thiserror::Error)]
+    #[error("{0}: {1}")]
+    struct Failed(#[source] io::Error, ContextError);
+
+    fn check<E: std::fmt::Display + 'static>(wrap: fn(BoxError) -> E) {
+        let ctx = cancelled();
+        assert!(!ctx.is_cancellation(&wrap(Failed(disk_full(), Canceled).into())));
+        assert!(ctx.is_cancellation(&wrap(Own::Silent(Canceled).into())));
+    }
+
+    check(|error| error as Box<dyn Error>);
+    check(|error| error as Box<dyn Error + Send>);
+    check(|error| Arc::<dyn Error>::from(error as Box<dyn Error>));
+    check(|error| std::rc::Rc::<dyn Error>::from(error as Box<dyn Error>));
+    check(|error| joined([error as Box<dyn Error>]));
+    check(|error| joined([io::Error::other(error)]));
+    check(|error| joined([anyhow!(io::Error::other(error))]));
+}
+
+/// Checks: POL-6.
+#[test]
+fn a_list_that_has_omitted_nothing_but_cancellations_is_one() {
+    watched(|| {
+        for real in [None, Some(0), Some(2), Some(4)] {
+            for builder in [Builder::new(), Builder::new().keep_going(2)] {
+                let ctx = cancelled();
+                let (group, _) = builder.limit(1).group_with_context(&ctx);
+                for n in 0..5 {
+                    let error = if real == Some(n) { disk_full() } else { Canceled.into() };
+                    group.go(|| Err(anyhow!(error).context("polling")));
+                }
+                let errors = group.wait_all().unwrap_err();
+                assert!(errors.omitted() >= 3);
+                assert_eq!(ctx.is_cancellation(&errors), real.is_none());
+                let errors = anyhow::Error::from(errors);
+                assert_eq!(ctx.is_cancellation(&errors), real.is_none());
+            }
+            let ctx = cancelled();
+            let (group, _) = Builder::new().limit(1).group_with_context(&ctx);
+            for n in 0..5 {
+                group.go(move || {
+                    Err(Own::Io(if real == Some(n) { disk_full() } else { Canceled.into() }))
+                });
+            }
+            assert_eq!(ctx.is_cancellation(&group.wait_all().unwrap_err()), real.is_none());
+        }
+    });
+}
+
+/// Checks: POL-6.
+#[cfg(feature = "throttle")]
+#[test]
+fn a_throttles_error_counts_as_its_source_inside_any_type() {
+    #[derive(Debug, thiserror::Error)]
+    #[error("{0}{1}")]
+    struct Acquiring(&'static str, errgroup::AcquireError);
+
+    let ctx = cancelled();
+    assert!(ctx.is_cancellation(&Acquiring("", Canceled.into())));
+    assert!(ctx.is_cancellation(&Acquiring("acquiring: ", Canceled.into())));
+    assert!(!ctx.is_cancellation(&Acquiring("acquiring: ", DeadlineExceeded.into())));
+    assert!(!ctx.is_cancellation(&Acquiring("flush failed and ", Canceled.into())));
+    let after = [Acquiring("", Canceled.into()), Acquiring("", errgroup::AcquireError::Full)];
+    assert!(!ctx.is_cancellation(&joined(after)));
+}

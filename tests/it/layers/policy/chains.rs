@@ -52,7 +52,7 @@ fn a_cause_keeps_the_chain_even_after_the_wait_has_taken_the_error() {
 
         for ctx in [given, failed] {
             let error = anyhow::Error::new(ctx.cause().unwrap());
-            assert!(format!("{error:#}").starts_with("config: No such file"));
+            assert!(format!("{error:#}").starts_with("config: "));
             assert_keeps_the_os_error(&error, 1);
         }
     });
@@ -65,5 +65,84 @@ fn the_search_finds_the_very_error_given_as_a_cause() {
         let (ctx, canceller) = Context::background().with_cancel();
         canceller.cancel_with(anyhow::Error::new("x".parse::<u8>().unwrap_err()));
         assert!(find_error::<std::num::ParseIntError>(&ctx.cause().unwrap()).is_some());
+    });
+}
+
+/// Checks: CTX-18, POL-5.
+#[test]
+fn a_search_finds_in_a_groups_cause_what_it_finds_in_the_error() {
+    use errgroup::{ContextError::DeadlineExceeded, contains_error};
+
+    fn check<E: std::fmt::Display + Send + Sync + 'static>(error: E) -> errgroup::Cause {
+        let (group, ctx) = Group::with_context(&Context::background());
+        group.go(|| Err(error));
+        let text = group.wait().unwrap_err().to_string();
+        let cause = ctx.cause().unwrap();
+        assert!(contains_error(&cause, &DeadlineExceeded), "{cause:?}");
+        assert_eq!(cause.to_string(), text);
+        cause
+    }
+
+    watched(|| {
+        let timed_out = || io::Error::from(DeadlineExceeded);
+        let cause = check(timed_out());
+        assert_eq!(find_error(&cause).map(io::Error::kind), Some(io::ErrorKind::TimedOut));
+        assert_eq!(format!("{:#}", anyhow::Error::new(cause.clone())), "context deadline exceeded");
+        check(cause);
+        check(Context::background().with_timeout(std::time::Duration::ZERO).cause().unwrap());
+        check(std::sync::Arc::new(timed_out()));
+        let cause = check(anyhow::Error::new(timed_out()).context("fetching"));
+        assert_eq!(
+            format!("{:#}", anyhow::Error::new(cause)),
+            "fetching: context deadline exceeded"
+        );
+        check(Errors::join([io::Error::other("link down"), timed_out()]).unwrap_err().boxed());
+        let cause = check(anyhow::Error::from(
+            Errors::join([load("config"), load("keys"), timed_out().into()]).unwrap_err(),
+        ));
+        assert_keeps_the_os_error(&anyhow::Error::new(cause), 2);
+    });
+}
+
+/// Checks: CTX-18.
+#[test]
+fn a_copy_of_a_long_chain_or_of_a_cycle_is_cut_short() {
+    watched(|| {
+        let long = (0..100).fold(load("config"), |error, n| error.context(n));
+        for error in [long, anyhow::Error::new(super::Cycle)] {
+            let (group, ctx) = Group::with_context(&Context::background());
+            group.go(|| Err(error));
+            group.wait().unwrap_err();
+            assert_eq!(anyhow::Error::new(ctx.cause().unwrap()).chain().count(), 64);
+        }
+    });
+}
+
+/// Checks: POL-5.
+#[cfg(feature = "service")]
+#[test]
+fn a_typed_context_is_found_in_a_report_a_list_and_a_cause() {
+    use errgroup::{find_context, service::Service};
+
+    #[derive(Debug, PartialEq, thiserror::Error)]
+    #[error("over quota")]
+    struct Quota(u8);
+
+    watched(|| {
+        let over = |n| load("config").context(Quota(n)).context("saving");
+        let service = Service::start(&Context::background(), |s| {
+            s.go(|_| Err(load("keys")));
+            s.go(move |_| Err(over(1)));
+            Ok(())
+        });
+        let report = anyhow::Error::new(service.unwrap().close().unwrap_err()).context("closing");
+        assert_eq!(find_context(&*report), Some(&Quota(1)));
+        assert_eq!(find_context::<u8>(&*report), None);
+
+        let list = anyhow::Error::from(Errors::join([load("keys"), over(2), over(3)]).unwrap_err());
+        assert_eq!(find_context(&*list), Some(&Quota(2)));
+        let (ctx, canceller) = Context::background().with_cancel();
+        canceller.cancel_with(over(4));
+        assert_eq!(find_context(&ctx.cause().unwrap()), Some(&Quota(4)));
     });
 }

@@ -138,3 +138,67 @@ fn a_panic_in_the_display_of_a_spawned_tasks_error_is_not_caught() {
         assert_eq!(message, "display");
     });
 }
+
+/// Checks: POL-11.
+#[test]
+#[allow(
+    unreachable_code,
+    clippy::diverging_sub_expression,
+    reason = "each panic shares a line with its check"
+)]
+fn on_request_a_caught_panic_says_where_it_happened() {
+    use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+    use errgroup::{Group, Panicked};
+
+    static OWN_HOOK: AtomicUsize = AtomicUsize::new(0);
+    fn caught(task: impl FnOnce() + Send + 'static) -> Panicked {
+        let group = Builder::new().catch_panics(|panic| panic).group();
+        group.go(|| Ok(task()));
+        group.wait().unwrap_err()
+    }
+    #[track_caller]
+    fn assert_line(panic: &Panicked, line: u32) {
+        let place = format!("{}:{line}:", file!());
+        assert!(panic.location().unwrap().starts_with(&place), "{panic}");
+        assert!(panic.to_string().contains(&format!(" panicked at {place}")));
+    }
+    #[inline(never)]
+    fn deep_in_the_task(n: u8) {
+        panic!("{n}");
+    }
+    const DEEP: u32 = line!() - 2;
+
+    crate::support::isolated(|| {
+        let before = caught(|| panic!("boom"));
+        assert!(before.location().is_none() && before.backtrace().is_none());
+
+        let default = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |info| {
+            (OWN_HOOK.fetch_add(1, SeqCst), default(info)).1
+        }));
+        (0..2).for_each(|_| Panicked::install_hook());
+        assert_line(&caught(|| panic!("boom")), line!());
+        assert_line(&caught(|| std::panic::panic_any(7_u8)), line!());
+        assert_eq!(OWN_HOOK.load(SeqCst), 2);
+
+        // The wait of an inner group resumes it on another thread.
+        let nested = caught(|| {
+            let inner = Group::<String>::new();
+            inner.go(|| Ok(deep_in_the_task(1)));
+            inner.wait().unwrap();
+        });
+        assert_line(&nested, DEEP);
+        let backtrace = nested.backtrace().unwrap().to_string();
+        assert!(
+            !cfg!(target_os = "linux") || backtrace.contains("deep_in_the_task"),
+            "{backtrace}"
+        );
+
+        // A panic that the task has caught by itself is not taken for a later one.
+        let swallow = || _ = std::panic::catch_unwind(|| panic!("same"));
+        assert_line(&caught(move || (swallow(), panic!("same")).0), line!());
+        let unseen = move || (swallow(), std::panic::resume_unwind(Box::new("other"))).0;
+        assert_eq!(caught(unseen).location(), None);
+    });
+}
