@@ -1,11 +1,13 @@
 //! Contexts that a signal cancels.
 
 #[cfg(unix)]
+mod handler;
+#[cfg(unix)]
 mod unix;
 
 use std::{error, fmt, io};
 
-use crate::seam::Context;
+use crate::context::Context;
 
 /// A signal that can end a context. It is the [`Cause`](crate::Cause) of a context that it ended.
 ///
@@ -57,18 +59,27 @@ impl Context {
     /// A child that is cancelled when the process receives one of `signals`: Go's
     /// `signal.NotifyContext`. Its cause is the [`Signal`]. Needs the feature `signal`.
     ///
+    /// Do not give this context to work that should finish after the signal:
+    /// [`Program`](crate::Program) has a second context for that. For child processes, see the
+    /// [recipe](crate::recipes#child-processes).
+    ///
     /// The child listens, on a thread of its own, until it is done or it and its descendants are
     /// dropped. While no context listens for one of these signals, that signal ends the process.
-    /// So the first Ctrl-C asks for a clean stop, and a second one ends a stop that is stuck.
+    /// So the first Ctrl-C asks for a clean stop, and a second one ends a stop that is stuck. A repeat
+    /// within 100 ms counts as the same request.
     ///
-    /// On Linux, a signal that was ignored or had a handler before the first such call, as `SIGHUP`
-    /// is ignored under `nohup`, goes back to that instead. Only a second Ctrl-C still ends the
-    /// process. Other systems are taken to have had the default action, and a handler that is
-    /// installed later does not keep the process alive.
+    /// `SIGHUP`, `SIGUSR1` and `SIGUSR2` ask for no stop. They never end the process while the context
+    /// that they have cancelled is held. To miss none during a reload, make the next listener first.
+    ///
+    /// A signal that was ignored or had a handler before the first such call, as `SIGHUP` is ignored
+    /// under `nohup`, goes back to that instead. Only a second Ctrl-C still ends the process. A handler
+    /// that is installed later does not keep the process alive. The child of a `fork` has only the
+    /// listeners that it makes itself.
     ///
     /// # Errors
     ///
-    /// If the OS refuses the thread, its socket or the handler. On a system other than Unix, it
+    /// If the OS refuses the thread, its socket or the handler, or if other code has replaced the
+    /// handler, so that no signal would arrive. On a system other than Unix, it
     /// always fails with [`Unsupported`](io::ErrorKind::Unsupported).
     ///
     /// # Examples

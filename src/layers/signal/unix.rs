@@ -3,128 +3,126 @@
 //! A signal handler may take no lock, so it cannot cancel a context. Signal-hook's handler writes to
 //! a socket, and each listening context has a thread that reads from it and cancels.
 //!
-//! A handler cannot be removed safely either. So each signal gets a flag, and a permanent action
-//! that ends the process if the flag is set. A new listener clears the flag. The last listener to
-//! leave sets it, and so does the signal itself, since it ends every listener. A second signal
-//! therefore ends the process even if no thread has acted on the first.
-//!
-//! That imitates the default action. If the signal was ignored or had a handler before the first
-//! listener came, the flag stays clear, except that a `SIGINT` always sets it.
-
-#![allow(clippy::disallowed_types, reason = "signal-hook's handler needs std's own `AtomicBool`")]
+//! A signal ends the process unless it has a [`Claim`], of which the [`Handler`] is told. A listener
+//! has one on each of its signals, until its deadline. A context that a signal has cancelled without
+//! asking for a stop has one on that signal, as long as it is held.
 
 use std::collections::btree_map::{BTreeMap, Entry};
 use std::ffi::c_int;
+use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::{fs, io};
+use std::time::Instant;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
-use signal_hook::flag;
 use signal_hook::iterator::{Handle, Signals};
 
 use super::Signal;
-use crate::seam::sync::{self, Global, Mutex};
-use crate::seam::{Cause, Context, ContextError, thread_body};
+use super::handler::{Handler, asks_for_a_stop};
+use crate::Layers;
+use crate::context::{Cause, Context, ContextError};
+use crate::executor::Hooks;
+use crate::sync::{self, Global, Mutex};
 
 /// Every signal that a context has ever listened for.
-static HANDLERS: Global<Mutex<BTreeMap<c_int, Handler>>> = Global::new(Mutex::default);
+static SIGNALS: Global<Mutex<BTreeMap<c_int, Claims>>> = Global::new(Mutex::default);
 
-struct Handler {
-    listeners: usize,
-    had_default_action: bool,
-    ends_process: Arc<AtomicBool>,
+struct Claims {
+    handler: Handler,
+    /// When each claim ends, by its id.
+    ends: BTreeMap<u64, Option<Instant>>,
+    next_id: u64,
 }
 
-impl Handler {
-    fn install(number: c_int) -> io::Result<Self> {
-        let had_default_action = has_default_action(number);
-        let ends_process = Arc::new(AtomicBool::new(had_default_action)); // Nobody listens yet.
-        // The actions run in this order, so the first signal finds the flag clear.
-        flag::register_conditional_default(number, ends_process.clone())?;
-        if had_default_action || number == SIGINT {
-            flag::register(number, ends_process.clone())?;
-        }
-        Ok(Self { listeners: 0, had_default_action, ends_process })
-    }
+/// Keeps a signal from ending the process, until it is dropped or its end has passed.
+struct Claim {
+    number: c_int,
+    id: u64,
+}
 
-    fn set_listeners(&mut self, listeners: usize) {
-        // A listener that leaves must not clear a flag that a signal has set.
-        if (listeners == 0 && self.had_default_action) || listeners > self.listeners {
-            // Relaxed: the flag publishes nothing else.
-            self.ends_process.store(listeners == 0, Relaxed);
+impl Claim {
+    /// `subscribe` is called once the handler is in place, and before the claim holds.
+    fn new(
+        number: c_int,
+        end: Option<Instant>,
+        subscribe: impl FnOnce(&Handler) -> io::Result<()>,
+    ) -> io::Result<Self> {
+        let signals = &SIGNALS.get();
+        let mut signals = signals.lock();
+        let claims = match signals.entry(number) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => {
+                let handler = Handler::install(number)?;
+                entry.insert(Claims { handler, ends: BTreeMap::new(), next_id: 0 })
+            }
+        };
+        if claims.handler.enter_process() {
+            claims.ends.clear();
         }
-        self.listeners = listeners;
+        subscribe(&claims.handler)?;
+        claims.handler.extend(end);
+        claims.next_id += 1;
+        claims.ends.insert(claims.next_id, end);
+        Ok(Self { number, id: claims.next_id })
     }
 }
 
-/// Whether the signal is neither ignored nor handled. `sigaction` would need `unsafe`, so this reads
-/// the masks that Linux publishes. Where there are none, the answer is yes.
-fn has_default_action(number: c_int) -> bool {
-    let status = fs::read("/proc/self/status").unwrap_or_default();
-    let mask = |line: &str| {
-        let digits = line.strip_prefix("SigIgn:").or_else(|| line.strip_prefix("SigCgt:"))?;
-        u128::from_str_radix(digits.trim(), 16).ok()
-    };
-    String::from_utf8_lossy(&status)
-        .lines()
-        .filter_map(mask)
-        .all(|mask| mask & (1 << (number - 1)) == 0)
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let signals = &SIGNALS.get();
+        let mut signals = signals.lock();
+        let claims = signals.get_mut(&self.number).expect("installed by `new`");
+        claims.ends.remove(&self.id);
+        claims.handler.shorten(claims.ends.values().copied());
+    }
 }
 
 /// One context's interest in some signals. Dropping it ends the context's thread.
 struct Listener {
     thread: Handle,
-    numbers: Vec<c_int>,
-}
-
-impl Listener {
-    fn add(&mut self, number: c_int) -> io::Result<()> {
-        let handlers = &HANDLERS.get();
-        let mut handlers = handlers.lock();
-        let handler = match handlers.entry(number) {
-            Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => entry.insert(Handler::install(number)?),
-        };
-        // The write to the socket must come after the handler's other actions. Otherwise the thread
-        // could leave, and set the flag, before the signal that woke it had read the flag.
-        self.thread.add_signal(number)?;
-        handler.set_listeners(handler.listeners + 1);
-        self.numbers.push(number);
-        Ok(())
-    }
+    claims: Vec<Claim>,
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        let handlers = &HANDLERS.get();
-        let mut handlers = handlers.lock();
-        for number in &self.numbers {
-            let handler = handlers.get_mut(number).expect("installed by `add`");
-            handler.set_listeners(handler.listeners - 1);
-        }
+        self.claims.clear();
         self.thread.close();
     }
 }
 
+/// A value of the context, and so of its descendants: its claim on the signal that has cancelled it.
+struct Held(#[expect(dead_code, reason = "it is only dropped")] Arc<Mutex<Option<Claim>>>);
+
 pub(super) fn listen(parent: &Context, signals: &[Signal]) -> io::Result<Context> {
     let mut received = Signals::new::<_, c_int>([])?;
-    let mut listener = Listener { thread: received.handle(), numbers: Vec::new() };
-    signals.iter().try_for_each(|&signal| listener.add(number(signal)))?;
+    let mut listener = Listener { thread: received.handle(), claims: Vec::new() };
+    for number in signals.iter().copied().map(number) {
+        // Actions run in order. If the write to the socket came first, the listener could leave
+        // before the handler had seen its claim.
+        let subscribe =
+            |handler: &Handler| handler.check().and_then(|()| received.add_signal(number));
+        listener.claims.push(Claim::new(number, parent.real_deadline(), subscribe)?);
+    }
     // A trigger has one cause, so each signal gets a context of its own, one below the other.
     let (mut ctx, mut triggers) = (parent.clone(), BTreeMap::new());
     for &signal in signals {
         let (cause, _no_panic) = Cause::given(ContextError::Canceled, signal);
         ctx = ctx.with_trigger(cause, None, |waker| _ = triggers.insert(number(signal), waker));
     }
+    let held = Arc::new(Mutex::new(None));
+    let holder = Arc::downgrade(&held);
     let main = move || {
-        if let Some(first) = received.forever().next() {
-            triggers[&first].wake_by_ref();
+        let Some(first) = received.forever().next() else { return };
+        // Before the cancel ends the listener's claims, so that there is no gap.
+        if let Some(held) = holder.upgrade().filter(|_| !asks_for_a_stop(first)) {
+            let claim = Claim::new(first, None, |_| Ok(())).ok();
+            *held.lock() = claim;
         }
+        triggers[&first].wake_by_ref();
     };
-    sync::spawn("errgroup-signal", None, thread_body(main))?;
+    sync::spawn("errgroup-signal", None, Layers::thread_body(main))?;
     // The lowest context ends with any of them, and owns the listener.
-    Ok(ctx.with_trigger(Cause::plain(ContextError::Canceled), None, |_never_woken| listener))
+    let ctx = ctx.with_trigger(Cause::plain(ContextError::Canceled), None, |_never_woken| listener);
+    Ok(ctx.with_value(Held(held)))
 }
 
 fn number(signal: Signal) -> c_int {

@@ -2,7 +2,8 @@
 #![cfg(unix)]
 
 use std::os::unix::process::ExitStatusExt;
-use std::process::Command;
+use std::process::{Command, ExitStatus, Output};
+use std::time::Duration;
 use std::{env, thread};
 
 use errgroup::{Context, ContextError, Signal};
@@ -20,19 +21,38 @@ fn assert_ended_by(last: i32, prepare: fn() -> Option<Context>) {
 
 /// As [`assert_ended_by`], in a child that starts with the signals named in `ignored` ignored.
 fn assert_ended_by_ignoring(ignored: &str, last: i32, prepare: fn() -> Option<Context>) {
+    let shell = ["sh", "-c", &format!("trap '' {ignored}; exec \"$@\""), "sh"];
+    let Some(status) = child(&shell, prepare, Some(last)) else { return };
+    assert_eq!(status.expect("it died before its last signal").signal(), Some(last));
+}
+
+/// Runs `prepare` in a child process, below `wrapper`, and then raises `last`. The parent gets the
+/// child's status, or its output if it did not survive `prepare`. The child gets `None`.
+fn child(
+    wrapper: &[&str],
+    prepare: fn() -> Option<Context>,
+    last: Option<i32>,
+) -> Option<Result<ExitStatus, Output>> {
     const SURVIVED: &str = "the child is about to raise its last signal";
     if env::var_os("ERRGROUP_SIGNALLED").is_some() {
         let _kept = unchecked(prepare);
         println!("{SURVIVED}");
-        return raise(last).unwrap();
+        last.into_iter().for_each(|last| raise(last).unwrap());
+        return None;
     }
-    let mut child = Command::new("sh");
-    child.args(["-c", &format!("trap '' {ignored}; exec \"$@\""), "sh"]);
-    child.arg(env::current_exe().unwrap());
+    let mut child = Command::new(wrapper[0]);
+    child
+        .args(&wrapper[1..])
+        .arg(crate::support::command(env::current_exe().unwrap()).get_program());
     child.args([thread::current().name().unwrap(), "--exact", "--nocapture"]);
     let output = child.env("ERRGROUP_SIGNALLED", "1").output().unwrap();
-    assert!(String::from_utf8_lossy(&output.stdout).contains(SURVIVED), "{output:?}");
-    assert_eq!(output.status.signal(), Some(last));
+    let survived = String::from_utf8_lossy(&output.stdout).contains(SURVIVED);
+    Some(if survived { Ok(output.status) } else { Err(output) })
+}
+
+/// Returns once a signal would no longer count as a repeat of the last.
+fn pause() {
+    thread::sleep(Duration::from_millis(101));
 }
 
 /// Checks: SIG-1.
@@ -70,6 +90,7 @@ fn a_second_interrupt_ends_the_process() {
     assert_ended_by(SIGINT, || {
         let ctx = Context::background().with_signals(&STOP).unwrap();
         raise(SIGINT).unwrap();
+        pause();
         Some(ctx)
     });
 }
@@ -107,7 +128,6 @@ fn one_listener_that_leaves_does_not_deafen_another() {
 }
 
 /// Checks: SIG-2.
-#[cfg(target_os = "linux")]
 #[test]
 fn a_signal_that_was_ignored_is_ignored_again() {
     assert_ended_by_ignoring("HUP INT", SIGTERM, || {
@@ -128,12 +148,12 @@ fn a_second_interrupt_ends_the_process_even_if_it_was_ignored() {
         let ctx = Context::background().with_signals(&STOP).unwrap();
         raise(SIGINT).unwrap();
         ctx.wait();
+        pause();
         None
     });
 }
 
 /// Checks: SIG-2.
-#[cfg(target_os = "linux")]
 #[test]
 fn a_signal_that_other_code_handles_is_left_to_that_code() {
     use std::sync::Arc;
@@ -149,6 +169,162 @@ fn a_signal_that_other_code_handles_is_left_to_that_code() {
             assert!(reload.swap(false, SeqCst));
         }
     });
+}
+
+/// A busy machine may stall a child between its two signals, so it has several tries.
+///
+/// Checks: SIG-4.
+#[test]
+fn a_prompt_repeat_is_the_same_request() {
+    let twice = || {
+        for (signal, number) in [(Signal::Terminate, SIGTERM), (Signal::Interrupt, SIGINT)] {
+            let ctx = Context::background().with_signals(&[signal]).unwrap();
+            (0..3).for_each(|_| raise(number).unwrap());
+            ctx.wait();
+        }
+        None
+    };
+    let survives = |_| child(&["env"], twice, None).is_none_or(|status| status.is_ok());
+    assert!((0..10).any(survives));
+}
+
+/// Checks: SIG-4.
+#[test]
+fn a_later_second_terminate_ends_the_process() {
+    assert_ended_by(SIGTERM, || {
+        let ctx = Context::background().with_signals(&STOP).unwrap();
+        raise(SIGTERM).unwrap();
+        ctx.wait();
+        pause();
+        Some(ctx)
+    });
+}
+
+/// Checks: SIG-5.
+#[test]
+fn a_signal_that_asks_for_no_stop_is_harmless_while_its_context_is_held() {
+    assert_ended_by(SIGUSR1, || {
+        let all = [(Signal::Hangup, SIGHUP), (Signal::User2, SIGUSR2), (Signal::User1, SIGUSR1)];
+        for (signal, number) in all {
+            let reload = Context::background().with_signals(&[signal]).unwrap().with_cancel().0;
+            // Unlike a wait, a callback comes only after the listener has left.
+            let (tell, hear) = std::sync::mpsc::channel();
+            reload.after(move || tell.send(()).unwrap());
+            raise(number).unwrap();
+            hear.recv().unwrap();
+            pause();
+            raise(number).unwrap();
+        }
+        pause();
+        None
+    });
+}
+
+/// Checks: SIG-2.
+#[test]
+fn a_listener_whose_deadline_has_passed_unobserved_listens_no_more() {
+    assert_ended_by(SIGTERM, || {
+        let listen = |millis| {
+            let parent = Context::background().with_timeout(Duration::from_millis(millis));
+            parent.with_signals(&STOP).unwrap()
+        };
+        let (first, patient, last) = (listen(100), listen(3_600_000), listen(100));
+        drop((first, patient));
+        pause();
+        Some(last)
+    });
+}
+
+/// Checks: SIG-2.
+#[test]
+fn a_listener_that_has_expired_does_not_deafen_another() {
+    isolated(|| {
+        let stays = Context::background().with_timeout(Duration::from_secs(3600));
+        let stays = stays.with_signals(&STOP).unwrap();
+        let expires = Context::background().with_timeout(Duration::from_millis(50));
+        let _expires = expires.with_signals(&STOP).unwrap();
+        pause();
+        raise(SIGTERM).unwrap();
+        assert_eq!(stays.wait(), ContextError::Canceled);
+    });
+}
+
+/// Checks: SIG-6.
+#[test]
+fn listening_fails_once_other_code_has_replaced_the_handler() {
+    extern "C" fn other(_: i32) {}
+    isolated(|| {
+        let listen = |signal| Context::background().with_signals(&[signal]);
+        drop(listen(Signal::Terminate).unwrap());
+        signal_hook::flag::register(SIGHUP, std::sync::Arc::default()).unwrap();
+        for (signal, number) in [(Signal::Terminate, SIGTERM), (Signal::Hangup, SIGHUP)] {
+            for handler in [other as extern "C" fn(i32) as usize, libc::SIG_IGN, libc::SIG_DFL] {
+                // SAFETY: the handler does nothing.
+                unsafe { libc::signal(number, handler) };
+                assert!(listen(signal).unwrap_err().to_string().contains("replaced its handler"));
+            }
+        }
+    });
+}
+
+/// Checks: SIG-7.
+#[cfg(target_os = "linux")]
+#[test]
+fn a_forked_child_has_only_the_listeners_that_it_makes() {
+    use std::io::Write;
+
+    isolated(|| {
+        let inherited = Context::background().with_signals(&STOP).unwrap();
+        for listens in [false, true] {
+            pause(); // The listener's thread takes locks as it starts.
+            let (mut tell, hear) = std::os::unix::net::UnixStream::pair().unwrap();
+            // SAFETY: the other threads of this process are blocked, and hold no lock.
+            let child = unsafe { libc::fork() };
+            if child == 0 {
+                if listens {
+                    let own = Context::background().with_signals(&STOP).unwrap();
+                    raise(SIGTERM).unwrap();
+                    own.wait();
+                    tell.write_all(b"heard").unwrap();
+                    pause();
+                }
+                raise(SIGTERM).unwrap();
+                signal_hook::low_level::exit(0);
+            }
+            drop(tell);
+            assert_eq!(std::io::read_to_string(hear).unwrap() == "heard", listens);
+            let mut status = 0;
+            // SAFETY: `status` outlives the call.
+            assert_eq!(unsafe { libc::waitpid(child, &mut status, 0) }, child);
+            assert_eq!(ExitStatus::from_raw(status).signal(), Some(SIGTERM));
+        }
+        assert!(!inherited.is_done());
+        raise(SIGTERM).unwrap();
+        inherited.wait();
+    });
+}
+
+/// The child is the first process of a namespace of its own. That needs a permission which some
+/// containers withhold, and the test then says so.
+///
+/// Checks: SIG-4.
+#[cfg(target_os = "linux")]
+#[test]
+fn the_first_process_of_a_container_exits_with_128_plus_the_signal() {
+    let unshare = ["unshare", "--user", "--map-root-user", "--pid", "--fork"];
+    let allowed = || Command::new(unshare[0]).args(&unshare[1..]).arg("true").output();
+    if std::process::id() != 1 && !allowed().is_ok_and(|output| output.status.success()) {
+        return eprintln!("not run: this system allows no new PID namespace");
+    }
+    let stop = || {
+        let ctx = Context::background().with_signals(&STOP).unwrap();
+        raise(SIGTERM).unwrap();
+        ctx.wait();
+        pause();
+        None
+    };
+    let Some(status) = child(&unshare, stop, Some(SIGTERM)) else { return };
+    assert_eq!(status.unwrap().code(), Some(128 + SIGTERM));
 }
 
 /// Checks: SIG-3.
