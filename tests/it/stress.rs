@@ -1,9 +1,10 @@
 //! A seeded storm of tasks on real threads, run in every way, under a pool that is kept short of them.
 //!
-//! `ERRGROUP_STRESS_TASKS` and `ERRGROUP_STRESS_SEED` give its size and seed, and `scripts/stress`
-//! runs the long form. The seed fixes what each round attempts; the OS picks the interleaving.
+//! `ERRGROUP_STRESS_TASKS` and `ERRGROUP_STRESS_SEED` give its size and seed, and
+//! `scripts/verify stress` runs the long form. The seed fixes what each round attempts; the OS picks
+//! the interleaving.
 #![cfg(all(target_os = "linux", target_env = "gnu"))] // It reads /proc and glibc's heap counters.
-#![cfg(all(feature = "scope", feature = "service", feature = "solo", feature = "throttle"))]
+#![cfg(all(feature = "scope", feature = "solo", feature = "throttle"))]
 
 mod account;
 mod faults;
@@ -27,7 +28,7 @@ const PHASES: u64 = 10;
 /// How many rounds run at once.
 const DRIVERS: usize = 4;
 /// How many uses of a layer follow each group.
-const LAYERS_PER_ROUND: usize = 6;
+const LAYERS_PER_ROUND: usize = 2;
 /// How far the heap may grow after the first phase: with the pool retired, and with it still up.
 const HEAP_SLACK: [usize; 2] = [32 << 10, 8 << 20];
 

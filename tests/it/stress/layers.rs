@@ -1,35 +1,23 @@
-//! The other ways of running tasks. Each function makes one use of a layer, and checks its result.
+//! Very wide and very deep scopes, and the layers that `tests/programs` leaves out. Each function
+//! makes one use of a layer, and checks its result.
 
-use std::hint::black_box;
-use std::ops::ControlFlow;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
 
-use errgroup::service::Service;
-use errgroup::supervise::{Restart, Supervisor};
 use errgroup::{Builder, Context, Executor, Gatherer, Solo, Throttle};
 use fastrand::Rng;
 
 use super::account::{Planted, Ticket, saw};
-use super::faults::{self, Moment, is_refusal, unless_refused};
+use super::faults::{self, is_refusal, unless_refused};
 
 type Way = fn(&mut Rng, &Context);
 
 /// Each way, with the event that counts its complete uses.
 pub const WAYS: &[(&str, Way)] = &[
     ("wide scopes", wide_scope),
-    ("trees of scopes", |rng, ctx| assert_eq!(tree(rng, ctx, 4), 256)),
     ("chains of 20 to 60 scopes", deep_chain),
-    ("maps", map),
-    ("streams", stream),
-    ("races of first_ok", first_ok),
     ("throttled scopes", throttled),
     ("solo tasks", solo),
-    ("services", service),
-    ("supervisors", supervisor),
-    #[cfg(feature = "tokio")]
-    ("async groups", async_group),
 ];
 
 pub fn round(rng: &mut Rng, ctx: &Context, way: usize) {
@@ -68,25 +56,6 @@ fn wide_scope(rng: &mut Rng, ctx: &Context) {
     assert_eq!((result, ended.load(Relaxed)), (Ok(()), tasks));
 }
 
-/// Counts the leaves of a tree in which each task has four children, through their handles.
-fn tree(rng: &mut Rng, ctx: &Context, depth: u32) -> u64 {
-    if depth == 0 {
-        return 1;
-    }
-    let leaves = builder(rng).scope(ctx, |scope| {
-        let handles = [(); 4].map(|()| {
-            let (ticket, mut rng) = (Ticket::new(), rng.fork());
-            scope.spawn(move |ctx| {
-                ticket.start();
-                Ok(tree(&mut rng, ctx, depth - 1))
-            })
-        });
-        // If a child has panicked, the scope resumes that.
-        Ok(handles.into_iter().map(|handle| handle.join().unwrap_or(0)).sum())
-    });
-    leaves.unwrap()
-}
-
 /// Nesting that is far deeper than the ceiling is high. Its leaf fails or panics.
 fn deep_chain(rng: &mut Rng, ctx: &Context) {
     fn link(rng: &mut Rng, ctx: &Context, depth: u32, leaf: u64) -> Result<(), String> {
@@ -109,35 +78,6 @@ fn deep_chain(rng: &mut Rng, ctx: &Context) {
         Err(payload) if is_refusal(&*payload) => panic::resume_unwind(payload),
         Err(payload) => assert_eq!(payload.downcast::<Planted>().unwrap().0, leaf),
     }
-}
-
-/// A map's workers are tasks of its own, and its items are not, so the run counts neither.
-fn map(rng: &mut Rng, ctx: &Context) {
-    let items = 0..rng.u64(..1000);
-    let values = builder(rng).map(ctx, items.clone(), |_, item| Ok(black_box(item)));
-    assert_eq!(values, Ok(items.collect()));
-}
-
-fn stream(rng: &mut Rng, ctx: &Context) {
-    let (items, mut delivered) = (rng.u64(1..1000), 0);
-    let bad = rng.u64(..2 * items);
-    let sink = |value| {
-        assert_eq!(value, delivered);
-        delivered += 1;
-        Ok(ControlFlow::Continue(()))
-    };
-    let item = |_: &Context, item: u64| if item == bad { Err(item.to_string()) } else { Ok(item) };
-    let result = builder(rng).stream(ctx, 0..items, item, sink);
-    assert_eq!(
-        (result, delivered),
-        (if bad < items { Err(bad.to_string()) } else { Ok(()) }, bad.min(items))
-    );
-}
-
-fn first_ok(rng: &mut Rng, ctx: &Context) {
-    let winner = rng.u64(..8);
-    let attempt = |_: &Context, index| if index == winner { Ok(index) } else { Err("lost".into()) };
-    assert_eq!(builder(rng).first_ok(ctx, 0..8, attempt).ok(), Some(winner));
 }
 
 /// Tasks take permits of a throttle, and report to a gatherer.
@@ -163,46 +103,4 @@ fn throttled(rng: &mut Rng, ctx: &Context) {
 
 fn solo(_: &mut Rng, ctx: &Context) {
     assert_eq!(Solo::spawn(ctx, task::<u64>()).wait(), Ok(()));
-}
-
-fn service(rng: &mut Rng, ctx: &Context) {
-    let began = Moment::now();
-    let service = Service::<u64>::start(ctx, |tasks| {
-        tasks.on_close(Duration::from_secs(86_400), task());
-        for task in (0..rng.u8(1..8)).map(|_| task()) {
-            tasks.go(|ctx| {
-                ctx.wait();
-                task(ctx)
-            });
-        }
-        Ok(())
-    });
-    assert!(service.unwrap().close().is_ok() || began.threads_refused_since());
-}
-
-/// Each worker fails twice, and then succeeds.
-fn supervisor(rng: &mut Rng, ctx: &Context) {
-    let backoff = Duration::from_micros(20);
-    let mut supervisor = Supervisor::<u64>::new().backoff(backoff, backoff);
-    for _ in 0..rng.u8(1..6) {
-        let (mut task, mut runs) = (Some(task()), 0);
-        supervisor = supervisor.worker("worker", Restart::OnFailure, move |ctx| {
-            runs += 1;
-            if runs < 3 { Err(runs) } else { task.take().expect("a success was restarted")(ctx) }
-        });
-    }
-    assert_eq!(supervisor.run(ctx), Ok(()));
-}
-
-#[cfg(feature = "tokio")]
-fn async_group(rng: &mut Rng, ctx: &Context) {
-    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
-    runtime.block_on(async {
-        let group = errgroup::AsyncGroup::<u64>::new();
-        group.set_limit(rng.usize(1..64));
-        for (task, ctx) in (0..rng.usize(..400)).map(|_| (task(), ctx.clone())) {
-            group.go(async move { task(&ctx) }).await;
-        }
-        assert_eq!(group.wait().await, Ok(()));
-    });
 }
