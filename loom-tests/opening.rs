@@ -10,7 +10,7 @@ use errgroup::{Context, ContextError, Reason, model};
 use loom::thread;
 
 use crate::support::aids::{OnDrop, Tally, assert_saw, catch_message, cause_of, saw, with};
-use crate::support::{Plain, exhaustive};
+use crate::support::{Plain, catch_boom, exhaustive, explode};
 
 type Group = errgroup::Group<u8>;
 
@@ -60,6 +60,17 @@ fn one_error_among_successes_fails_the_wait() {
     });
 }
 
+/// Checks: ERR-1, PANIC-1, PANIC-2.
+#[test]
+fn a_panic_fails_the_wait_and_frees_its_slot() {
+    on_any_executor(|| {
+        let (group, data) = (limited(1), Plain::default());
+        group.go_queued(|| explode(1));
+        group.go_queued(add_one(&data));
+        assert_eq!((catch_boom(|| group.wait()), data.get()), (Err(1), 1));
+    });
+}
+
 /// Checks: ERR-2, ERR-3, ERR-4, MEM-3.
 #[test]
 fn one_error_is_returned_as_it_was_and_the_other_is_dropped() {
@@ -104,7 +115,9 @@ fn a_wait_cancels_after_the_last_task() {
         let (group, ctx) = Group::with_context(&Context::background());
         group.go(|| Ok(()));
         group.go(with!(ctx => move || ctx.check().map_err(|_| 1)));
-        assert_eq!((group.wait(), ctx.check()), (Ok(()), Err(ContextError::Canceled)));
+        assert_eq!(group.wait(), Ok(()));
+        let cause = ctx.cause().expect("the wait has cancelled");
+        assert_eq!(cause.inspect(|error: &ContextError| *error), Some(ContextError::Canceled));
     });
 }
 

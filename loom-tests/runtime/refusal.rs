@@ -4,8 +4,8 @@ use errgroup::{Context, Group, PoolConfig, model};
 use loom::thread;
 
 use super::{NO_THREAD, pass_time_until, quiet, submit};
-use crate::support::aids::{Tally, assert_saw, catch_message, latch, saw, with};
-use crate::support::{bounded, exhaustive};
+use crate::support::aids::{OnDrop, Tally, assert_saw, catch_message, latch, saw, with};
+use crate::support::{Plain, bounded, exhaustive};
 
 /// Checks: LIVE-3, LIVE-4, LIVE-7, PANIC-6, RUN-1.
 #[test]
@@ -204,6 +204,25 @@ fn with_no_monitor_an_outdated_worker_keeps_asking_for_its_successor() {
             model::time_out();
             model::allow_threads(1);
             pass_time_until(&runs);
+        });
+    });
+}
+
+/// Checks: LIVE-5, MEM-6.
+#[test]
+fn a_task_that_gets_no_thread_is_dropped_before_its_slot_is_free() {
+    exhaustive(|| {
+        model::with_pool(|| {
+            model::allow_threads(0);
+            let (group, data) = (Group::<u8>::new(), Plain::default());
+            let (spawner, (is_admitted, await_admission)) = (group.spawner(), latch());
+            let own = data.clone();
+            let capture = OnDrop(move || (is_admitted(), own.add(1)).1);
+            let go = move || catch_message(NO_THREAD, || spawner.go(move || Ok(drop(capture))));
+            let other = thread::spawn(move || assert!(go().is_none()));
+            await_admission();
+            assert_eq!((group.wait(), data.get()), (Ok(()), 1));
+            other.join().unwrap();
         });
     });
 }

@@ -8,8 +8,9 @@
 //!
 //! - Their own locks, and their choice of thread, only rule out some of these schedules.
 //! - Taking a task by its id changes only which starts first.
-//! - Dropping a task that has run, or calling `next` without going on, is the same transition as the
-//!   `next` below. The one difference is that another worker gets the following task, as it may here.
+//! - A call of `next` that does not go on is the same transition as a drop, or as one that does.
+//! - A worker here ends its tasks by `next` if it came for the backlog, and otherwise by a drop. The
+//!   real ones do the same, except that a helper drops a task that it took by its id.
 //!
 //! A refused thread is the one thing left out. It has models of its own.
 
@@ -34,7 +35,7 @@ std::thread_local! {
 pub fn with_adversary(drops: bool, body: impl FnOnce()) -> bool {
     DROPS.set(drops);
     REUSED.set(false);
-    COINS.set(Some(Coins::new(8)));
+    COINS.set(Some(Coins::new(9)));
     plug::with(start, body);
     REUSED.get()
 }
@@ -62,7 +63,7 @@ fn spawn(queue: Arc<Queue>, task: Option<Task>) {
 }
 
 fn work(queue: &Arc<Queue>, given: Option<Task>) {
-    let (mut attends, mut has_run) = (given.is_none(), false);
+    let (takes_more, mut attends, mut has_run) = (given.is_none(), given.is_none(), false);
     let mut next = given.or_else(|| queue.take(None));
     // It keeps later tasks for itself, or leaves them to other workers.
     if attends && next.is_some() && choice() {
@@ -73,14 +74,15 @@ fn work(queue: &Arc<Queue>, given: Option<Task>) {
     }
     loop {
         while let Some(mut task) = next {
-            if !(DROPS.get() && choice()) {
-                REUSED.set(REUSED.get() || has_run);
-                has_run = true;
-                current::run(&mut task);
+            if DROPS.get() && choice() {
+                break;
             }
-            next = task.next(|| true);
+            REUSED.set(REUSED.get() || has_run);
+            has_run = true;
+            current::run(&mut task);
+            next = takes_more.then(|| task.next(|| true)).flatten();
             if let Some(task) = next.take_if(|_| choice()) {
-                spawn(queue.clone(), Some(task));
+                start(task).unwrap_or_else(|_| unreachable!("it refuses none"));
             }
         }
         if !attends || queue.rest() {

@@ -1,7 +1,7 @@
 //! Where tasks run: the pool, a thread for each, or the thread that waits. Also the timer.
 //!
-//! This tier gets tasks through the protocol's handle, and cannot reach a group's counts or its
-//! outcome. A fault here may delay a task, and can break nothing else.
+//! This tier makes a group's `TaskSet` and hands it over. From then on it has only the handle, which
+//! does not reach the counts or the outcome. A fault here may delay a task, and can break nothing else.
 //!
 //! The modules are listed from the bottom up. Each imports only from those before it.
 

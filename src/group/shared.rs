@@ -269,7 +269,7 @@ impl<E: Send + 'static> Shared<E> {
     fn try_launch(&self, job: Job) -> Option<Job> {
         match self.tasks.try_launch(job).err()? {
             (job, None) => Some(job),
-            (job, Some(error)) => protocol::no_thread(job, &error),
+            (job, Some(unstarted)) => protocol::no_thread(job, unstarted),
         }
     }
 
@@ -304,8 +304,8 @@ impl<E: Send + 'static> Shared<E> {
         body: Body<'static>,
     ) -> Result<(), (Inherited, Body<'static>, io::Error)> {
         let job = Job { body, origin, inherited: Some(inherited), running: None };
-        self.tasks.try_launch(job).map_err(|(job, error)| {
-            let error = error.expect("the group is open and has no limit");
+        self.tasks.try_launch(job).map_err(|(job, unstarted)| {
+            let (_, error) = *unstarted.expect("the group is open and has no limit");
             (job.inherited.expect("set above"), job.body, error)
         })
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 #[cfg(feature = "leak")]
 use super::leak::registry;
 #[cfg(feature = "service")]
-use super::service::membership::Membership;
+use super::membership::Membership;
 #[cfg(feature = "tracing")]
 use super::tracing::Trace;
 use crate::protocol::task::{Inherit, Origin};

@@ -19,6 +19,8 @@ pub(crate) mod intake;
 pub mod leak;
 #[cfg(feature = "scope")]
 pub(crate) mod map;
+#[cfg(feature = "service")]
+mod membership;
 #[cfg(loom)]
 pub mod model;
 #[cfg(feature = "policy")]

@@ -194,7 +194,7 @@ impl Throttle {
     /// Changes the capacity, at any time.
     ///
     /// Permits stay valid, so after a shrink their weight may be above the capacity for a while.
-    /// Every waiter is woken, and fails if it finds the capacity below its weight.
+    /// A waiter whose weight is now above the capacity fails.
     ///
     /// ```
     /// let throttle = errgroup::Throttle::new(1);

@@ -4,7 +4,7 @@
 //! It can run a task, leave it in the backlog, take one from there, or drop it. It cannot reach the
 //! counts or the outcome, so it can delay a task and break nothing else:
 //!
-//! 1. Each admitted job is in one place: the backlog, or a `Task`. Either way it has one permit.
+//! 1. Each admitted job has one permit. It is in the backlog or in a `Task`, or on its way there.
 //! 2. A `Task` runs its job at most once, and reports a failure before it returns.
 //! 3. A `Task` gives up its slot only after its job is gone. If the job never ran, the task has
 //!    failed, unless its own spawner took it back.
@@ -35,7 +35,9 @@ pub(crate) trait Execute: Send + Sync + Sized + 'static {
 /// A task that was not started, and the error with which the OS refused it a thread.
 pub(crate) type Unstarted<X> = Box<(Task<X>, io::Error)>;
 
-pub(crate) type NotLaunched<X> = (Job<<X as Execute>::Inherited>, Option<io::Error>);
+/// A job that has come back to its spawner. If that is for want of a thread, the emptied task comes
+/// with it, and holds the slot until it is dropped.
+type NotLaunched<X> = (Job<<X as Execute>::Inherited>, Option<Unstarted<X>>);
 
 /// A group's tasks, as its spawners see them.
 pub(crate) struct TaskSet<X: Execute>(Arc<Handle<X>>);
@@ -86,7 +88,7 @@ impl<X: Execute> TaskSet<X> {
             Err(_) => Err((job, None)),
         })?;
         let started = unattended.map_or(Ok(()), |job| self.0.task(job).start_or_undo());
-        started.map_err(|(job, error)| (job, Some(error)))
+        started.map_err(|(job, unstarted)| (job, Some(unstarted)))
     }
 
     /// Takes back the jobs of the backlog, and drops them. That is no failure.
@@ -130,8 +132,8 @@ impl<X: Execute> Admit<&TaskSet<X>> {
         match unattended.map(|job| handle.task(job)) {
             Some(task) if passed_on => task.start_or_fail(),
             Some(task) => {
-                if let Err((job, error)) = task.start_or_undo() {
-                    no_thread(job, &error);
+                if let Err((job, unstarted)) = task.start_or_undo() {
+                    no_thread(job, unstarted);
                 }
             }
             None => {}
@@ -181,8 +183,10 @@ impl<X: Execute> Handle<X> {
 
 /// Ends a spawn whose job has come back for want of a thread.
 #[track_caller]
-pub(crate) fn no_thread<I>(job: Job<I>, error: &io::Error) -> ! {
+pub(crate) fn no_thread<X: Execute>(job: Job<X::Inherited>, unstarted: Unstarted<X>) -> ! {
+    let (task, error) = *unstarted;
     ignore_panic(|| drop(job));
+    drop(task);
     panic!("{NO_THREAD}: {error}")
 }
 
@@ -246,10 +250,9 @@ impl<X: Execute> Task<X> {
         }
     }
 
-    fn start_or_undo(self) -> Result<(), (Job<X::Inherited>, io::Error)> {
-        X::start(self).map_err(|unstarted| {
-            let (mut task, error) = *unstarted;
-            (task.job.take().expect("a task that is handed back has not run"), error)
+    fn start_or_undo(self) -> Result<(), (Job<X::Inherited>, Unstarted<X>)> {
+        X::start(self).map_err(|mut unstarted| {
+            (unstarted.0.job.take().expect("a task that is handed back has not run"), unstarted)
         })
     }
 

@@ -74,6 +74,11 @@ impl Semaphore {
     pub(crate) fn new(limit: Option<usize>) -> Self {
         Self::with_starter(limit, None)
     }
+
+    /// Changes the limit whatever is active. This is for a throttle.
+    pub(crate) fn resize(&self, limit: usize) {
+        self.change(|state| state.gate.resize(limit));
+    }
 }
 
 impl<J> Semaphore<J> {
@@ -128,11 +133,6 @@ impl<J> Semaphore<J> {
     /// Changes the limit if nothing is active, and otherwise says how much is.
     pub(crate) fn set_limit(&self, limit: Option<usize>) -> Result<(), usize> {
         self.change(|state| state.gate.set_limit(limit.unwrap_or(usize::MAX)))
-    }
-
-    /// Changes the limit whatever is active.
-    pub(crate) fn resize(&self, limit: usize) {
-        self.change(|state| state.gate.resize(limit));
     }
 
     /// Admits nothing new from now on, and refuses those who wait, except for queued tasks.

@@ -131,7 +131,7 @@ enum Stage {
     InLine(Key, usize),
     /// The place in the line, and the permit that it leads to, belong to the job that was left there.
     JobInLine(Key),
-    Answered,
+    Granted,
 }
 
 impl<G: Gated> Admit<G> {
@@ -159,7 +159,7 @@ impl<G: Gated> Admit<G> {
         job: &mut Option<G::Job>,
     ) -> Poll<Result<(), Refusal>> {
         let Self { slot: Some(slot), stage } = self else { panic!("the future has finished") };
-        if let Stage::Answered = stage {
+        if let Stage::Granted = stage {
             return Poll::Ready(Ok(()));
         }
         // Whichever waker ends up here is dropped with the lock released.
@@ -191,7 +191,7 @@ impl Stage {
             Self::New(request) => (request.ask(state)?, request.permits),
             Self::InLine(key, permits) => (Some(key), permits),
             Self::JobInLine(key) => (Some(key), 0),
-            Self::Answered => return Ok(None),
+            Self::Granted => return Ok(None),
         };
         if let Some(key) = key.filter(|&key| state.gate.line.get_mut(key).is_some()) {
             if let Self::New(_) = self {
@@ -200,11 +200,11 @@ impl Stage {
             return Ok(Some(key));
         }
         // A request that has left the line was granted, unless a close turned it away.
-        *self = Self::Answered;
         if key.is_some_and(|key| state.turned_away.remove(&key)) {
+            *self = Self::New(Request::new(due, None)); // Another poll is refused again.
             return Err(Refusal::Closed);
         }
-        *held = due;
+        (*self, *held) = (Self::Granted, due);
         Ok(None)
     }
 }
@@ -212,7 +212,7 @@ impl Stage {
 impl<G: Gated> From<Slot<G>> for Admit<G> {
     #[inline]
     fn from(slot: Slot<G>) -> Self {
-        Self { slot: Some(slot), stage: Stage::Answered }
+        Self { slot: Some(slot), stage: Stage::Granted }
     }
 }
 

@@ -97,7 +97,9 @@ impl Ready {
                 drop(place);
                 return Some((queue, jobs));
             }
-            self.relist(&queue, &mut place, DEFERRED);
+            // A job may have come since, which is no reason to defer the queue.
+            let list = if place.to_defer { DEFERRED } else { list };
+            self.relist(&queue, &mut place, list);
         }
     }
 

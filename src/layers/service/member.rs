@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::driver::{Event, Inner, Task};
 use super::machine::TaskId;
-use super::membership::{self, Listed, Membership};
 use crate::layers::inherited::Inherited;
 use crate::layers::inherited::Snapshot;
+use crate::layers::membership::{self, Listed, Membership};
 use crate::layers::policy::cancellation::Classifier;
 use crate::protocol::task::Origin;
 

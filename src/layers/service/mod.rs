@@ -31,7 +31,6 @@ mod error;
 mod future;
 mod machine;
 pub(super) mod member;
-pub(super) mod membership;
 #[cfg(feature = "tokio")]
 mod on_tokio;
 mod owner;

@@ -52,13 +52,17 @@ fn stderr_may_be_a_socket_that_nobody_reads() {
         assert_ne!(unsafe { libc::dup2(writer.as_raw_fd(), libc::STDERR_FILENO) }, -1);
         std::panic::set_hook(Box::new(|_| {})); // The default hook would block by itself.
         errgroup::PoolConfig::new().install();
-        (0..6).for_each(|_| panic_in_a_nested_task());
-        // Four threads wait for the lock and four for the socket, each of those with a descriptor.
+        panic_in_a_nested_task();
+        let burst = Group::<Text>::new();
+        (0..32).for_each(|_| burst.spawner().named("parser").go(|| panic!("boom")).unwrap());
+        assert_eq!(panic_message(|| burst.wait()), "boom");
+        // Four threads have or wait for the lock, and one more writes without it.
         #[cfg(target_os = "linux")]
         {
             let threads = std::fs::read_dir("/proc/self/task").unwrap();
             let names = threads.filter_map(|t| std::fs::read(t.ok()?.path().join("comm")).ok());
-            assert_eq!(names.filter(|name| name.starts_with(b"errgroup-print")).count(), 8);
+            let printers = names.filter(|name| name.starts_with(b"errgroup-print")).count();
+            assert!((1..=5).contains(&printers), "{printers} threads are left");
         }
         std::mem::forget(_reader);
     });
