@@ -67,8 +67,6 @@ mod group;
 
 // What is built on it.
 mod layers;
-#[allow(unused_imports, reason = "each export serves some layer, whose feature may be off")]
-mod seam;
 
 /// Supplies the hooks that the core declares. This is the core's only way up.
 type Layers = layers::hooks::Layers;

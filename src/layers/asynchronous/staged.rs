@@ -14,7 +14,8 @@ use std::task::{self, Poll, ready};
 
 use pin_project_lite::pin_project;
 
-use crate::seam::{Reason, Refused, sync};
+use crate::group::{Reason, Refused};
+use crate::sync;
 
 sync::local! {
     /// An empty `Box<Option<F>>`.

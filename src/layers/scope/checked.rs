@@ -3,7 +3,9 @@
 use std::error::Error;
 
 use super::{Scope, TaskHandle};
-use crate::seam::{Admission, Context, ContextError, Origin};
+use crate::context::{Context, ContextError};
+use crate::group::shared::Admission;
+use crate::protocol::task::Origin;
 
 impl<'scope, E: From<ContextError> + Send + 'static> Scope<'scope, '_, E> {
     /// As [`Group::go_checked`](crate::Group::go_checked), but returns the context's error, for `?`.

@@ -8,7 +8,8 @@
 use std::collections::BTreeMap;
 use std::iter;
 
-use crate::seam::{TaskId, sync::Mutex};
+use crate::protocol::TaskId;
+use crate::sync::Mutex;
 
 /// The joiner of each task that has one.
 #[derive(Default)]

@@ -10,13 +10,14 @@ use std::sync::Arc;
 
 pub use self::handle::{TaskFailed, TaskHandle};
 use self::joins::Joins;
+use crate::context::Context;
+use crate::group::outcome::{Failure, Outcome};
+use crate::group::shared::{Admission, Shared};
+use crate::group::{Refused, TasksActive};
 use crate::layers::policy::cancellation::Classifier;
 use crate::layers::policy::{Builder, Errors, rules};
-use crate::seam::{
-    Admission, Context, Failure, Origin, Outcome, Refused, Shared, TasksActive,
-    task::{self, Body},
-    unwind,
-};
+use crate::protocol::task::{self, Body, Origin};
+use crate::protocol::unwind;
 
 /// Runs `body`, and joins the tasks that it starts. They may borrow from the caller.
 ///
