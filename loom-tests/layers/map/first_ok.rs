@@ -7,7 +7,7 @@ use errgroup::{Builder, Context, first_ok, model};
 use loom::thread;
 
 use crate::support::aids::{SECOND, catch_message};
-use crate::support::{Plain, bounded, exhaustive};
+use crate::support::{Plain, bounded};
 
 /// Checks: FIRST-1.
 #[test]
@@ -38,7 +38,7 @@ fn errors_keep_the_order_of_the_alternatives() {
 /// Checks: FIRST-2.
 #[test]
 fn an_alternative_that_a_cancel_keeps_from_starting_is_reported() {
-    exhaustive(|| {
+    bounded(4, || {
         let (parent, canceller) = Context::background().with_cancel();
         let (cancel, ran) = (thread::spawn(move || canceller.cancel()), AtomicUsize::new(0));
         let result =

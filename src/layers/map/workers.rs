@@ -10,7 +10,7 @@
 //! a thread which the sink may need. Its task ends and it counts as spare again. The source has
 //! then *suspended* it, and must call `spawn` for it when there is room.
 //!
-//! Invariants, under the lock, until the source ends:
+//! Invariants, under the lock, until the source ends or the context is done:
 //!
 //! 1. There are at most `limit` workers, and each holds at most one item.
 //! 2. There are `limit` workers, or one is spare. So no item waits needlessly for a blocked one.
@@ -140,7 +140,8 @@ impl<S: Source> State<S> {
             self.source.keep(index, output);
             // Items end faster than workers start. Leaving the next item to a spare worker keeps
             // invariant 2, and stops a high limit from filling up with threads that have no core.
-            if self.spare > 0 && self.workers > sync::cores() {
+            // Once the context is done, the spare workers may have been withdrawn.
+            if self.spare > 0 && self.workers > sync::cores() && !ctx.is_done() {
                 self.workers -= 1;
                 return None;
             }
