@@ -83,7 +83,8 @@ fn two_closes_at_once() {
 /// Checks: SVC-10, SVC-12, SVC-13.
 #[test]
 fn a_stack() {
-    check(Scenario { services: 2, ..ONE }, &["a clean close"]);
+    check(Scenario { services: 2, closes: 0, ..ONE }, &["an abandoned task"]);
+    check(Scenario { services: 3, jobs: 1, ..ONE }, &["a clean close"]);
 }
 
 /// Checks: SVC-2, SVC-12, SVC-14, SVC-16.

@@ -26,9 +26,10 @@ type Index = usize;
 pub(crate) enum Action {
     Open,
     Succeed,
-    /// A blocking start fails. A start that is given up is the same, but for the error.
-    FailStart(Holds),
+    FailBlockingStart(Place),
     FailAsyncStart,
+    /// The future of an async start is dropped.
+    GiveUpStart(Place),
     /// `by` is the job that adds it, if one does.
     Add {
         service: ServiceId,
@@ -36,9 +37,10 @@ pub(crate) enum Action {
         kind: Kind,
         by: Option<Index>,
     },
-    /// A job fails or panics. With the `End` that follows, this is also a clean-up that is refused a
-    /// thread, or a future that its runtime has lost.
+    /// A job fails or panics.
     Fail(Index),
+    /// A clean-up is refused a thread, or a future is dropped by a runtime that has shut down.
+    Lose(Index),
     /// A job ends. This is also a task that is refused a thread.
     End(Index),
     /// An aborted future is dropped while it is pending.
@@ -87,7 +89,7 @@ pub(crate) struct Job {
     pub(crate) aborted: bool,
     /// A time limit that covers it has passed.
     pub(crate) overdue: bool,
-    /// A clean-up began while it ran, and reports must go on naming it.
+    /// A clean-up began or the service closed while it ran, and reports must go on naming it.
     pub(crate) overtaken: bool,
     /// An abandoned task started it after the close, so it is named only while it runs.
     after_close: bool,
@@ -148,7 +150,7 @@ pub(crate) struct World {
     pub(crate) notes: Vec<Note>,
     starting: bool,
     closes: usize,
-    /// A job has failed. One is enough, and more would multiply the states.
+    /// A job has failed. Only losses may follow, as more failures would multiply the states.
     job_failed: bool,
     /// The machine has cancelled the stack's context.
     pub(crate) cancelled: bool,
@@ -210,6 +212,8 @@ impl World {
                 let is_root = job.role != Role::Nested;
                 actions.extend((is_root && !self.job_failed).then_some(Action::Fail(index)));
                 actions.extend((is_root && job.aborted).then_some(Action::CutOff(index)));
+                let is_lost = job.role == Role::Cleanup || (is_root && job.kind == Kind::Future);
+                actions.extend(is_lost.then_some(Action::Lose(index)));
                 self.additions(job.service, Some(index), actions);
             }
         }
@@ -230,7 +234,8 @@ impl World {
         if self.starting {
             actions.push(Action::Succeed);
             if self.scenario.starts_fail {
-                actions.extend([Holds::Nothing, Holds::Runtime].map(Action::FailStart));
+                actions.extend([Place::Free, Place::Runtime].map(Action::FailBlockingStart));
+                actions.extend([Place::Free, Place::Runtime].map(Action::GiveUpStart));
                 actions.push(Action::FailAsyncStart);
             }
             return;
@@ -282,9 +287,15 @@ impl World {
                 (self.starting, self.service_mut(self.top()).started) = (false, true);
                 self.step(self.top(), Event::Started);
             }
-            Action::FailStart(holds) => {
-                let place = if holds == Holds::Runtime { Place::Runtime } else { Place::Free };
-                self.fail_start(place, Wait::Drop);
+            Action::FailBlockingStart(place) => self.fail_start(place, Wait::Drop),
+            Action::GiveUpStart(place) => {
+                self.starting = false;
+                self.step(self.top(), Event::UseAsync);
+                self.call(Call::FailedStart, place, self.top(), Wait::Drop);
+            }
+            Action::Lose(index) => {
+                self.act(Action::Fail(index));
+                self.act(Action::End(index));
             }
             Action::FailAsyncStart => {
                 self.step(self.top(), Event::UseAsync);
@@ -472,6 +483,16 @@ impl World {
                 Effect::ClearTimers | Effect::AwaitThreads(_) | Effect::Discard(()) => {}
             }
         }
+        if self.machine.phase(id) == Phase::Closed {
+            self.overtake(id);
+        }
+    }
+
+    fn overtake(&mut self, id: ServiceId) {
+        let is_told = !self.service(id).left;
+        for job in self.jobs.iter_mut().filter(|job| job.service == id && !job.after_close) {
+            job.overtaken |= is_told && matches!(job.life, Life::Running(_));
+        }
     }
 
     fn begin_close(&mut self, id: ServiceId) {
@@ -494,13 +515,8 @@ impl World {
         let is_pending = |job: &Job| job.service == id && job.life == Life::Pending;
         let mut in_turn =
             self.service(id).closing && self.jobs.iter().rposition(is_pending) == Some(index);
-        let is_told = !self.service(id).left;
-        for job in self.jobs.iter_mut().filter(|job| job.service == id) {
-            if let Life::Running(_) = job.life {
-                in_turn &= job.overdue;
-                job.overtaken |= is_told && !job.after_close;
-            }
-        }
+        in_turn &= self.running().all(|job| job.service != id || job.overdue);
+        self.overtake(id);
         self.notes.extend((!in_turn).then_some(Note::CleanupOutOfTurn));
         self.jobs[index].life = Life::Running(task);
     }
