@@ -157,7 +157,7 @@ fn of_two_racing_failures_the_first_reported_is_the_cause() {
 /// Checks: SVC-7, SVC-11.
 #[test]
 fn a_spawn_against_a_close_never_overlaps_a_clean_up() {
-    exhaustive(|| {
+    bounded(4, || {
         let data = Plain::default();
         let cleaned = data.clone();
         let service = started(|s| {

@@ -190,3 +190,18 @@ fn a_task_that_returns_only_cancellations_closes_cleanly() {
         one_task(|ctx| Errors::join([ctx.wait().into(), no_config()])).close().unwrap_err();
     });
 }
+
+/// Checks: SVC-4.
+#[cfg(feature = "scope")]
+#[test]
+fn a_task_whose_scope_was_only_cancelled_closes_cleanly() {
+    watched(|| {
+        let service = one_task(|ctx| {
+            errgroup::Builder::new().scope_all(ctx, |s| {
+                (0..3).for_each(|_| s.go(|ctx| Err(io::Error::from(ctx.wait()))));
+                Ok(())
+            })
+        });
+        service.close().unwrap();
+    });
+}
