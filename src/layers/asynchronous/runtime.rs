@@ -39,6 +39,28 @@ pub(crate) fn within<T, F: FnOnce() -> T>(runtime: &Handle, f: F) -> Result<T, F
     }
 }
 
+/// If the runtime's clock is paused, keeps it from jumping ahead until the result is dropped. Tokio
+/// does that while a call of `spawn_blocking` runs.
+///
+/// The blocking work that this is for may be stuck, or waiting for that clock, so there is a limit.
+#[cfg(any(feature = "scope", feature = "service"))]
+pub(crate) fn hold_paused_clock(runtime: &Handle) -> Option<crate::context::CancelGuard> {
+    use tokio::runtime::RuntimeFlavor;
+    use tokio::time::{Duration, Instant};
+
+    const LIMIT: Duration = Duration::from_secs(5);
+
+    // A coarse clock may look paused too, and holding that changes nothing.
+    let stands_still = || within(runtime, || Instant::now() == Instant::now()).unwrap_or(false);
+    if runtime.runtime_flavor() == RuntimeFlavor::MultiThread || !stands_still() {
+        return None;
+    }
+    let (held, release) = crate::context::Context::background().with_cancel();
+    // It panics if the OS refuses a thread.
+    crate::protocol::unwind::catch(|| runtime.spawn_blocking(move || held.sleep(LIMIT))).ok()?;
+    Some(release.on_drop())
+}
+
 #[cfg(not(loom))]
 mod native {
     use std::time::Duration;

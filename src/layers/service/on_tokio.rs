@@ -3,19 +3,15 @@
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{self, Poll, Wake, Waker};
-use std::time::Duration;
 
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::task::coop;
 
 use super::runtime::Place;
-use crate::context::{CancelGuard, Context};
+use crate::context::CancelGuard;
 pub(crate) use crate::layers::asynchronous::runtime::yield_to_shutdown;
-use crate::layers::asynchronous::runtime::{Runtime, is_shutting_down, within};
+use crate::layers::asynchronous::runtime::{Runtime, hold_paused_clock, is_shutting_down};
 use crate::protocol::unwind;
-
-/// How long blocking work holds a paused clock at most. It may be stuck, or waiting for that clock.
-const HOLD_LIMIT: Duration = Duration::from_secs(5);
 
 /// The runtime that was current somewhere, if one was.
 pub(crate) struct Host(Option<Runtime>);
@@ -38,15 +34,10 @@ impl Host {
         self.0.as_ref().is_some_and(may_stall)
     }
 
-    /// If this runtime's clock is paused, or else the current one's, keeps it from jumping ahead
-    /// until the result is dropped. Tokio does that while a call of `spawn_blocking` runs.
+    /// Holds this runtime's clock if it is paused, or else the current one's.
     pub(crate) fn hold_paused_clock(&self) -> Option<CancelGuard> {
-        let runtime =
-            self.0.clone().filter(is_paused).or_else(|| Runtime::current().filter(is_paused))?;
-        let (handle, (held, release)) = (runtime.handle()?, Context::background().with_cancel());
-        // It panics if the OS refuses a thread.
-        unwind::catch(|| handle.spawn_blocking(move || held.sleep(HOLD_LIMIT))).ok()?;
-        Some(release.on_drop())
+        let own = self.0.as_ref().and_then(Runtime::handle).and_then(hold_paused_clock);
+        own.or_else(|| hold_paused_clock(&Handle::try_current().ok()?))
     }
 }
 
@@ -57,13 +48,6 @@ pub(crate) fn may_stall(runtime: &Runtime) -> bool {
 
 fn is_single(runtime: &Handle) -> bool {
     runtime.runtime_flavor() != RuntimeFlavor::MultiThread
-}
-
-/// A coarse clock may look paused too, and holding that changes nothing.
-fn is_paused(runtime: &Runtime) -> bool {
-    let stands_still = || tokio::time::Instant::now() == tokio::time::Instant::now();
-    let ask = |handle| within(handle, stands_still).unwrap_or(false);
-    runtime.handle().is_some_and(|handle| is_single(handle) && ask(handle))
 }
 
 impl Place {

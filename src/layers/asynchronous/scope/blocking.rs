@@ -4,11 +4,13 @@ use std::convert::Infallible;
 use std::panic;
 use std::sync::Arc;
 
+use tokio::runtime::Handle;
+
 use crate::executor::Executor;
 use crate::group::Group;
 use crate::group::outcome::Outcome;
 use crate::group::shared::{Admission, Options};
-use crate::layers::asynchronous::nested;
+use crate::layers::asynchronous::{nested, runtime::hold_paused_clock};
 use crate::protocol::task::Origin;
 use crate::protocol::unwind;
 use crate::sync::Mutex;
@@ -21,6 +23,7 @@ pub(super) async fn run<T: Send + 'static>(
     origin: Origin,
     call: impl FnOnce() -> T + Send + 'static,
 ) -> T {
+    let _hold = Handle::try_current().ok().and_then(|runtime| hold_paused_clock(&runtime));
     let options = Options { executor, scoped: true, movable: true, ..Options::default() };
     let group = Group::<Infallible>::from_parts(options, Outcome::new(None));
     let (shared, ended) = (group.shared.clone(), Arc::new(Mutex::new(None)));

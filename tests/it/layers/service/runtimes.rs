@@ -69,6 +69,19 @@ fn a_stuck_task_does_not_hold_a_paused_clock_for_ever() {
     });
 }
 
+/// Checks: ASCOPE-4.
+#[cfg(feature = "scope")]
+#[test]
+fn a_paused_clock_stands_still_for_the_blocking_task_of_a_scope_too() {
+    paused(async |root| {
+        let slow = |_: &Context| Ok(thread::sleep(Duration::from_millis(20)));
+        let body =
+            async |s: errgroup::AsyncScope<ContextError>| Ok(_ = s.spawn_blocking(slow).await);
+        let ctx = root.with_timeout(HOUR);
+        assert_eq!((errgroup::scope_async(&ctx, body).await, ctx.is_done()), (Ok(()), false));
+    });
+}
+
 /// A service with a timer to set and a future to spawn as it closes, all on the current runtime.
 fn demanding(log: &Log) -> Service<String> {
     let (first, last) = (log.step("async"), log.step("blocking"));
