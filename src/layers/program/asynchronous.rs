@@ -1,16 +1,13 @@
 //! The async methods of [`Program`].
 
 use std::fmt::Display;
-use std::future;
-use std::pin::pin;
 use std::sync::Arc;
-use std::task::Poll;
 use std::time::Duration;
 
 use super::Program;
 use crate::context::Context;
 use crate::layers::service::CloseError;
-use crate::protocol::unwind;
+use crate::layers::service::runtime::{self, Mode, Place};
 
 impl<E: From<CloseError> + Display + Send + Sync + 'static> Program<E> {
     /// As [`run`](Self::run), for async code. Needs the feature `tokio`.
@@ -50,18 +47,10 @@ impl<E: From<CloseError> + Display + Send + Sync + 'static> Program<E> {
         grace: Duration,
         start: impl AsyncFnOnce(&mut Self, Context) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (mut program, work) = Self::new(parent, grace);
+        let (mut program, work) = Self::new(parent, grace, Mode::Async);
         let stopping = program.stopping().clone();
-        let started = {
-            // The future of `start` is made and dropped within the polls of this block.
-            let mut start =
-                pin!(async { stopping.run(start(&mut program, work)).await.unwrap_or(Ok(())) });
-            future::poll_fn(|cx| match unwind::catch(|| start.as_mut().poll(cx)) {
-                Ok(polled) => polled.map(Ok),
-                Err(payload) => Poll::Ready(Err(payload)),
-            })
-            .await
-        };
+        let start = async { stopping.run(start(&mut program, work)).await.unwrap_or(Ok(())) };
+        let started = runtime::catch_unwind(start).await;
         let started = program.note_start(started);
         if started.is_ok() {
             stopping.done().await;
@@ -77,7 +66,8 @@ impl<E: From<CloseError> + Display + Send + Sync + 'static> Program<E> {
     ///
     /// # Panics
     ///
-    /// Outside a tokio runtime.
+    /// Outside a tokio runtime, or if the blocking [`run`](Self::run) was called in async code, where
+    /// it would hold a thread that the part may need.
     ///
     /// # Examples
     ///
@@ -106,6 +96,9 @@ impl<E: From<CloseError> + Display + Send + Sync + 'static> Program<E> {
         F: FnOnce(Context) -> Fut + Send + 'static,
         Fut: Future<Output = Result<(), E>> + Send + 'static,
     {
+        if self.mode == Mode::Blocking && Place::here() == Place::Async {
+            runtime::deadlock();
+        }
         let (name, ending) = (name.into(), self.ending.clone());
         self.push(&name).go_async(|stop| async move {
             let result = part(stop.clone()).await;

@@ -3,12 +3,11 @@
 //! The thread that runs the program may be blocked in its start or its close, and the pool may be
 //! full. So the period is timed by wakers alone: one on the stop, which sets one on a deadline.
 
-use std::pin::Pin;
-use std::sync::{Arc, Weak};
-use std::task::{self, Wake, Waker};
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::context::{Canceller, Context, Done};
+use crate::layers::service::runtime::when_done;
 use crate::protocol::unwind;
 use crate::sync::Mutex;
 
@@ -30,7 +29,7 @@ impl Grace {
     pub(super) fn new(stopping: &Context, period: Duration) -> Self {
         let (work, canceller) = stopping.without_cancel().with_cancel();
         let timer = Arc::new(Timer { work, canceller, period, end: Mutex::new(None) });
-        Self { _stop: when_done(stopping, &timer, Timer::start), timer }
+        Self { _stop: step_when_done(stopping, &timer, Timer::start), timer }
     }
 
     pub(super) fn work(&self) -> &Context {
@@ -46,7 +45,7 @@ impl Drop for Grace {
 
 impl Timer {
     fn start(self: Arc<Self>) {
-        let end = || when_done(&self.work.with_timeout(self.period), &self, Self::expire);
+        let end = || step_when_done(&self.work.with_timeout(self.period), &self, Self::expire);
         match unwind::catch(end) {
             Ok(end) => *self.end.lock() = Some(end),
             Err(_) => self.expire(), // The timer has no thread. Early is better than never.
@@ -59,19 +58,7 @@ impl Timer {
 }
 
 /// Calls `step` on the thread that ends `ctx`, unless the result or the timer has been dropped.
-fn when_done(ctx: &Context, timer: &Arc<Timer>, step: fn(Arc<Timer>)) -> Done {
-    struct Step(Weak<Timer>, fn(Arc<Timer>));
-
-    impl Wake for Step {
-        fn wake(self: Arc<Self>) {
-            self.0.upgrade().map(self.1);
-        }
-    }
-
-    let (waker, mut done) = (Waker::from(Arc::new(Step(Arc::downgrade(timer), step))), ctx.done());
-    // If tokio's budget has run out, a context that is done wakes the waker instead.
-    if Pin::new(&mut done).poll(&mut task::Context::from_waker(&waker)).is_ready() {
-        waker.wake();
-    }
-    done
+fn step_when_done(ctx: &Context, timer: &Arc<Timer>, step: fn(Arc<Timer>)) -> Done {
+    let timer = Arc::downgrade(timer);
+    when_done(ctx, move || timer.upgrade().into_iter().for_each(step))
 }

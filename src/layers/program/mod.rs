@@ -15,6 +15,7 @@ use std::time::Duration;
 
 use self::ending::{Ending, Overran};
 use self::grace::Grace;
+use super::service::runtime::Mode;
 use super::service::{CloseError, Stack, Tasks};
 use crate::context::Context;
 use crate::protocol::unwind::{self, Payload};
@@ -64,6 +65,8 @@ pub struct Program<E> {
     grace: Grace,
     stop_timeout: Duration,
     ending: Arc<Ending<E>>,
+    #[cfg_attr(not(feature = "tokio"), allow(dead_code))]
+    mode: Mode,
 }
 
 impl<E: From<CloseError> + Display + Send + Sync + 'static> Program<E> {
@@ -110,7 +113,7 @@ impl<E: From<CloseError> + Display + Send + Sync + 'static> Program<E> {
         grace: Duration,
         start: impl FnOnce(&mut Self, Context) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (mut program, work) = Self::new(parent, grace);
+        let (mut program, work) = Self::new(parent, grace, Mode::Blocking);
         let started = unwind::catch(|| start(&mut program, work));
         let started = program.note_start(started);
         if started.is_ok() {
@@ -172,14 +175,14 @@ impl<E: From<CloseError> + Display + Send + Sync + 'static> Program<E> {
         self.stack.context()
     }
 
-    fn new(parent: &Context, grace: Duration) -> (Self, Context) {
+    fn new(parent: &Context, grace: Duration, mode: Mode) -> (Self, Context) {
         let (running, stop) = parent.with_cancel();
         let (stack, stop_timeout) = (Stack::new(&running), grace.saturating_add(WIND_UP));
         let grace = Grace::new(stack.context(), grace);
         let work = grace.work().clone();
         let ending =
             Arc::new(Ending::new(parent.clone(), stack.context().clone(), stop, work.clone()));
-        (Self { stack, grace, stop_timeout, ending }, work)
+        (Self { stack, grace, stop_timeout, ending, mode }, work)
     }
 
     /// Puts a service on the stack, for one part.

@@ -68,7 +68,7 @@ pub(crate) fn deadlock() -> ! {
 /// Calls `f` on the thread that ends `ctx`, or at once if it is done. Dropping the result stops that.
 ///
 /// Panics if `ctx` has a deadline and the timer has no thread.
-pub(super) fn when_done(ctx: &Context, f: impl Fn() + Send + Sync + 'static) -> Done {
+pub(crate) fn when_done(ctx: &Context, f: impl Fn() + Send + Sync + 'static) -> Done {
     struct Call<F>(F);
     impl<F: Fn()> Wake for Call<F> {
         fn wake(self: Arc<Self>) {

@@ -329,3 +329,14 @@ async fn a_program_can_be_a_task() {
     };
     tokio::spawn(program).await.unwrap().unwrap();
 }
+
+/// Checks: MAIN-8.
+#[cfg(feature = "tokio")]
+#[test]
+fn a_blocking_run_in_async_code_refuses_an_async_part() {
+    watched(|| {
+        let start = |program: &mut Program<Error>, _| Ok(program.go_async("job", async |_| Ok(())));
+        let run = async { Program::run(&Context::background(), HOUR, start) };
+        assert!(panic_message(|| runtime().block_on(run)).contains("run_async"));
+    });
+}
