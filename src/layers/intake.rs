@@ -14,10 +14,8 @@ sync::local! {
 
 /// Goes with one input. It keeps a clone of the context, so that an item costs no reference count.
 #[derive(Default)]
-#[allow(dead_code, reason = "the maps are about to use it")]
 pub(crate) struct Intake(Option<Context>);
 
-#[allow(dead_code, reason = "the maps are about to use it")]
 impl Intake {
     /// Runs `next`, which calls the input. `ctx` is done once no more items are wanted, and must be
     /// the same at each call.

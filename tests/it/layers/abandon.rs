@@ -7,7 +7,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use errgroup::ContextError::{Canceled, DeadlineExceeded};
-use errgroup::{Context, ContextError, PoolConfig};
+use errgroup::{Abandonable, Builder, Context, ContextError, PoolConfig};
 
 use crate::support::{Latch, isolated, panic_message, until, watched};
 
@@ -126,8 +126,87 @@ fn an_endless_input_is_read_a_bounded_way_ahead_and_ends_in_the_context_s_error(
     });
 }
 
+type Item = Result<u8, ContextError>;
+type Call = fn(
+    &Context,
+    Abandonable<u8>,
+    &(dyn Fn(Item) -> Result<(), String> + Sync),
+) -> Result<(), String>;
+
+const CALLS: [Call; 6] = [
+    |ctx, items, f| errgroup::for_each(ctx, 4, items, |_, item| f(item)),
+    |ctx, items, f| errgroup::map(ctx, 4, items.enumerate(), |_, (_, item)| f(item)).map(drop),
+    |ctx, items, f| errgroup::stream(ctx, 4, items, |_, item| f(item), go_on),
+    |ctx, items, f| {
+        Builder::new().limit(4).unordered().stream(ctx, items, |_, item| f(item), go_on)
+    },
+    |ctx, items, f| {
+        let (_, errors) =
+            Builder::new().limit(4).collect_errors(9).map_all(ctx, items, |_, item| f(item));
+        Err(errors[0].1.clone())
+    },
+    |ctx, items, f| {
+        let (_, errors) =
+            Builder::new().limit(1).collect_errors(9).map_all(ctx, items, |_, item| f(item));
+        Err(errors[0].1.clone())
+    },
+];
+
 fn go_on((): ()) -> Result<ControlFlow<()>, String> {
     Ok(ControlFlow::Continue(()))
+}
+
+/// An input that gives one item and then stays idle, for as long as the sender lives.
+fn one_then_idle(ctx: &Context) -> (mpsc::Sender<u8>, Abandonable<u8>) {
+    let (sender, receiver) = mpsc::channel();
+    sender.send(1).unwrap();
+    (sender, ctx.iter_or_abandon(|| receiver))
+}
+
+/// Fails once another worker has had the time to block in the input. The result does not rest on that.
+fn fail_late(item: Item) -> Result<(), String> {
+    item?;
+    std::thread::sleep(Duration::from_millis(5));
+    Err("bad item".into())
+}
+
+/// Checks: ABANDON-5.
+#[test]
+fn an_item_s_error_ends_a_map_over_an_idle_input() {
+    watched(|| {
+        for call in CALLS {
+            let ctx = Context::background();
+            let (_sender, items) = one_then_idle(&ctx);
+            assert_eq!(call(&ctx, items, &fail_late).unwrap_err(), "bad item");
+        }
+    });
+}
+
+/// Checks: ABANDON-3, ABANDON-5.
+#[test]
+fn a_deadline_ends_a_map_over_an_idle_input_in_an_error() {
+    watched(|| {
+        for (call, input_has_it) in CALLS.into_iter().flat_map(|call| [(call, true), (call, false)])
+        {
+            let soon = Context::background().with_timeout(Duration::from_millis(5));
+            let (_sender, items) =
+                one_then_idle(&if input_has_it { soon.clone() } else { soon.without_cancel() });
+            let result = call(&soon, items, &|item| Ok(item.map(drop)?));
+            assert_eq!(result.unwrap_err(), DeadlineExceeded.to_string());
+        }
+    });
+}
+
+/// Checks: ABANDON-5.
+#[test]
+fn a_sink_that_stops_and_a_winner_end_the_wait_with_no_error() {
+    watched(|| {
+        let ctx = Context::background();
+        let ((_first, items), (_second, alternatives)) = (one_then_idle(&ctx), one_then_idle(&ctx));
+        let stop = |_| Ok(ControlFlow::Break(()));
+        assert_eq!(errgroup::stream(&ctx, 4, items, |_, item| item, stop), Ok(()));
+        assert_eq!(errgroup::first_ok(&ctx, alternatives, |_, item| item).ok(), Some(1));
+    });
 }
 
 /// Checks: ABANDON-5.
