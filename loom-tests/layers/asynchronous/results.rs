@@ -64,7 +64,7 @@ fn a_join_and_a_spawn_that_hold_both_slots_are_a_deadlock() {
                 _ = outer.spawn(child).await.unwrap().join().await;
                 Ok(())
             };
-            group.try_go(parent).unwrap();
+            group.try_go(Box::pin(parent)).unwrap(); // Loom's first thread has a small stack.
             assert_eq!(block_on(group.wait()), if child_spawns { Err(true) } else { Ok(()) });
         });
     }

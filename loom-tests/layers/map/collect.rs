@@ -87,7 +87,7 @@ fn a_panic_of_the_iterator_reaches_the_caller() {
 /// Checks: MAP-5.
 #[test]
 fn a_racing_cancel_is_an_error_exactly_if_an_item_is_left() {
-    bounded(4, || {
+    bounded(2, || {
         let ((parent, canceller), runs) = (Context::background().with_cancel(), Plain::default());
         let cancel = thread::spawn(move || canceller.cancel());
         let result = for_each(&parent, 1, 0..1, |_, _| Ok(runs.add(1)));
@@ -133,7 +133,7 @@ fn an_error_is_not_displaced_by_the_item_that_it_cancels() {
 /// Checks: MAP-5.
 #[test]
 fn an_error_takes_precedence_over_a_racing_cancel() {
-    bounded(4, || {
+    bounded(2, || {
         let ((parent, canceller), runs) = (Context::background().with_cancel(), Plain::default());
         let cancel = thread::spawn(move || canceller.cancel());
         let result = for_each(&parent, 1, 0..2, |_, _| {

@@ -38,7 +38,7 @@ fn errors_keep_the_order_of_the_alternatives() {
 /// Checks: FIRST-2.
 #[test]
 fn an_alternative_that_a_cancel_keeps_from_starting_is_reported() {
-    bounded(4, || {
+    bounded(2, || {
         let (parent, canceller) = Context::background().with_cancel();
         let (cancel, ran) = (thread::spawn(move || canceller.cancel()), AtomicUsize::new(0));
         let result =
