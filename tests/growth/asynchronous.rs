@@ -132,7 +132,12 @@ fn groups(sweep: &mut Sweep) {
         fn nest(ctx: &Context, depth: usize, innermost: oneshot::Sender<()>) -> AsyncGroup<String> {
             let (group, ctx) = AsyncGroup::with_context(ctx);
             group.go_queued(async move {
-                let _inner = (depth > 0).then(|| nest(&ctx, depth - 1, innermost));
+                let _inner = if depth > 0 {
+                    Some(nest(&ctx, depth - 1, innermost))
+                } else {
+                    drop(innermost);
+                    None
+                };
                 future::pending().await
             });
             group

@@ -10,6 +10,8 @@ use crate::program::{Call, End, Kind, Policy};
 use crate::refusal;
 use crate::steps::Env;
 
+type Indexed<T> = Vec<(usize, T)>;
+
 /// What a call returned. A task's value is its number.
 #[derive(Debug, Default)]
 pub struct Report {
@@ -29,7 +31,7 @@ impl Report {
         }
     }
 
-    pub fn indexed((values, errors): (Vec<(usize, usize)>, Vec<(usize, Error)>)) -> Self {
+    pub fn indexed((values, errors): (Indexed<usize>, Indexed<Error>)) -> Self {
         assert!(values.iter().all(|(index, value)| index == value), "MAP-9: a wrong index");
         Self {
             values: values.into_iter().map(|(_, value)| value).collect(),
