@@ -74,7 +74,7 @@ struct State<E> {
     policy: Option<Arc<dyn Policy<E>>>,
     record: Record<Held<E>, Panic>,
     /// Calls the hook, until a wait has seen the error. It is a pointer as a drop has no bounds on `E`.
-    warn: Option<fn(&State<E>, Held<E>)>,
+    warn: Option<Warn<E>>,
 }
 
 impl<E> Drop for State<E> {
@@ -85,6 +85,8 @@ impl<E> Drop for State<E> {
         ignore_panic(|| warn(self, held));
     }
 }
+
+type Warn<E> = fn(&State<E>, Held<E>);
 
 /// A panic's description, and its payload until that is resumed.
 type Panic = (Cause, Option<Payload>);

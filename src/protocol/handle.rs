@@ -184,10 +184,10 @@ impl<X: Execute> Handle<X> {
 /// Ends a spawn whose job has come back for want of a thread.
 #[track_caller]
 pub(crate) fn no_thread<X: Execute>(job: Job<X::Inherited>, unstarted: Unstarted<X>) -> ! {
-    let (task, error) = *unstarted;
+    let message = format!("{NO_THREAD}: {}", unstarted.1);
     ignore_panic(|| drop(job));
-    drop(task);
-    panic!("{NO_THREAD}: {error}")
+    drop(unstarted);
+    panic!("{message}")
 }
 
 /// Handles are mostly joined oldest first or newest first, so this looks from both ends.

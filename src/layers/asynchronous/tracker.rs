@@ -103,6 +103,7 @@ pub(super) struct FilterTurn<E>(pub(super) Arc<Tracker<E>>);
 impl<E> Gated for FilterTurn<E> {
     type Job = ();
 
+    #[expect(clippy::misnamed_getters, reason = "the tracker has two")]
     fn semaphore(&self) -> &Semaphore {
         &self.0.filter_turn
     }
