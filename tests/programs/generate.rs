@@ -160,9 +160,9 @@ impl Dice {
             },
         };
         let mut tasks = self.tasks(place);
-        // A scope's blocking task does not hold a paused clock, which would jump past every timeout.
-        if kind == Kind::Scope && place.is_async && place.may_sleep(false) && self.one_in(2) {
-            tasks.push(Step::OnExecutor(self.inner(place.task(false))));
+        if kind == Kind::Scope && place.is_async && self.one_in(2) {
+            let step = self.job(place, false, false);
+            tasks.push(Step::OnExecutor(Box::leak(Box::new(step))));
         }
         let policies = [
             Policy::PreferFailures,
