@@ -4,23 +4,23 @@ use std::any::Any;
 use std::error::Error;
 
 use super::Layers;
-use crate::layers::chain::{self, BoxError, Children, OwnErrors, View};
+use crate::layers::chain::{BoxError, Children, OwnErrors, View};
 
 impl OwnErrors for Layers {
     fn view(error: &dyn Any) -> Option<&(dyn Error + 'static)> {
         const VIEWS: &[View] = &[
             #[cfg(feature = "policy")]
-            chain::view_of::<crate::Errors>,
+            crate::layers::chain::view_of::<crate::Errors>,
             #[cfg(feature = "policy")]
-            chain::view_of::<crate::Panicked>,
+            crate::layers::chain::view_of::<crate::Panicked>,
             #[cfg(feature = "scope")]
-            chain::view_of::<crate::TaskFailed>,
+            crate::layers::chain::view_of::<crate::TaskFailed>,
             #[cfg(feature = "service")]
-            chain::view_of::<crate::service::CloseError>,
+            crate::layers::chain::view_of::<crate::service::CloseError>,
             #[cfg(feature = "throttle")]
-            chain::view_of::<crate::AcquireError>,
+            crate::layers::chain::view_of::<crate::AcquireError>,
             #[cfg(feature = "signal")]
-            chain::view_of::<crate::Signal>,
+            crate::layers::chain::view_of::<crate::Signal>,
         ];
         VIEWS.iter().find_map(|view| view(error))
     }

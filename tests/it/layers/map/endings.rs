@@ -19,7 +19,7 @@ fn block_on<F: Future>(future: F) -> F::Output {
 }
 
 /// Every call that has a limit and a result for no items. Each gives how many values it made.
-const CALLS: [fn(Builder<String>, &Context, Box<dyn Iterator<Item = u8> + Send>) -> Count; 8] = [
+const CALLS: [Call; 8] = [
     |b, ctx, items| b.map(ctx, items, |_, n| Ok(n)).map(|values| values.len()),
     |b, ctx, items| b.for_each(ctx, items, |_, _| Ok(())).map(|()| 0),
     |b, ctx, items| count_all(b.map_all(ctx, items, |_, n| Ok(n))),
@@ -36,6 +36,8 @@ const CALLS: [fn(Builder<String>, &Context, Box<dyn Iterator<Item = u8> + Send>)
     },
 ];
 
+type Call = fn(Builder<String>, &Context, Box<dyn Iterator<Item = u8> + Send>) -> Count;
+type Step = fn(Builder<String>) -> Builder<String>;
 type Count = Result<usize, String>;
 type Indexed<T> = Vec<(usize, T)>;
 
@@ -128,7 +130,8 @@ fn only_the_losers_contexts_are_cancelled() {
                 }))
             } else {
                 first_ok(&parent, 0..5, |ctx, n| {
-                    (note(ctx, n), together.wait());
+                    note(ctx, n);
+                    together.wait();
                     match n {
                         0 => Err("no".into()),
                         4 => Ok(ctx.clone()),
@@ -154,7 +157,8 @@ fn a_race_that_returns_no_value_leaves_no_context_live() {
         let note = |ctx: &Context| all.lock().unwrap().push(ctx.clone());
         let both = Barrier::new(2);
         let late_panic = |ctx: &Context, wins| {
-            (note(ctx), both.wait());
+            note(ctx);
+            both.wait();
             if wins { Ok::<_, String>(()) } else { panic!("{}", ctx.wait()) }
         };
         assert_eq!(panic_message(|| first_ok(&root, [true, false], late_panic)), CANCELED);
@@ -245,7 +249,8 @@ fn the_filter_cannot_drop_the_panic_of_the_alternatives_iterator() {
             let builder = builder().catch_panics(|panic| panic.message().into());
             builder.filter(|error| (error == "kept").then_some(error))
         };
-        let items = || ["kept", "dropped", ""].into_iter().inspect(|t| assert!(*t != "", "input"));
+        let items =
+            || ["kept", "dropped", ""].into_iter().inspect(|t| assert!(!t.is_empty(), "input"));
         let blocking = picky().first_ok(&ctx, items(), |_, text| Err::<(), _>(text.into()));
         let twin = picky().first_ok_async(&ctx, items(), async |_, text| Err(text.into()));
         assert_eq!(blocking.as_ref().unwrap_err().as_slice(), ["kept", "input"]);
@@ -388,7 +393,7 @@ fn every_combination_of_options_agrees_with_a_loop_blocking_and_async() {
             let [filters, catches, prefers, unordered, narrow] =
                 [1, 2, 4, 8, 16].map(|bit| options & bit > 0);
             let (keeps_going, collects) = (options / 32 == 1, options / 32 == 2);
-            let steps: [(bool, fn(Builder<String>) -> _); 7] = [
+            let steps: [(bool, Step); 7] = [
                 (filters, |b| b.filter(|error| (!error.starts_with('d')).then_some(error))),
                 (catches, |b| b.catch_panics(|panic| panic.message().into())),
                 (prefers, Builder::prefer_failures),
