@@ -40,13 +40,17 @@ pub(crate) fn all() -> Vec<Property<Search>> {
 }
 
 /// A report would name each job that has not ended, and each that a clean-up or a close went past.
-/// And a closed service has gone past a job only if a time limit allowed that.
+/// And a closed service has gone past a job only if a time limit allowed that. Only a job that a
+/// close has named is excused.
 fn awaited_or_named(world: &World) -> bool {
     world.jobs.iter().enumerate().all(|(index, job)| {
-        let is_owed = job.life != Life::Ended || job.overtaken;
+        let has_reader = !(world.dropped && world.service(job.service).left);
+        let is_owed = job.life != Life::Ended || (job.overtaken && has_reader);
         let is_passed =
             job.life != Life::Ended && world.machine.phase(job.service) == Phase::Closed;
-        (!is_owed || world.is_named(index)) && (!is_passed || job.overdue)
+        let is_named = world.is_named(index);
+        let is_hidden = is_named && !job.named && world.machine.report(job.service).excused;
+        (!is_owed || is_named) && !is_hidden && (!is_passed || job.overdue)
     })
 }
 

@@ -59,8 +59,14 @@ fn check(mut scenario: Scenario, reaches: &'static [&'static str]) {
     println!("{scenario:?}: {} states", search.unique_state_count());
 }
 
-const ONE: Scenario =
-    Scenario { services: 1, jobs: 2, closes: 1, stop_timeout: false, starts_fail: false };
+const ONE: Scenario = Scenario {
+    services: 1,
+    jobs: 2,
+    closes: 1,
+    stop_timeout: false,
+    starts_fail: false,
+    only_top: false,
+};
 
 /// Checks: SVC-5, SVC-7, SVC-8, SVC-9, SVC-11, SVC-23, SVC-25, SVC-26.
 #[test]
@@ -94,4 +100,11 @@ fn a_stack_whose_starts_may_fail() {
         let scenario = Scenario { services: 2, jobs: 1, starts_fail: true, stop_timeout, ..ONE };
         check(scenario, &["a clean close", "work outlives its failed start"]);
     }
+}
+
+/// Checks: SVC-2, SVC-13.
+#[test]
+fn a_failed_start_with_two_jobs() {
+    let scenario = Scenario { services: 2, starts_fail: true, only_top: true, ..ONE };
+    check(scenario, &["a clean close", "work outlives its failed start"]);
 }

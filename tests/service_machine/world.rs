@@ -17,6 +17,8 @@ pub(crate) struct Scenario {
     pub(crate) closes: usize,
     pub(crate) stop_timeout: bool,
     pub(crate) starts_fail: bool,
+    /// Only the start of the highest service adds jobs, and only that start may fail.
+    pub(crate) only_top: bool,
 }
 
 /// A job's index in `World::jobs`.
@@ -89,10 +91,12 @@ pub(crate) struct Job {
     pub(crate) aborted: bool,
     /// A time limit that covers it has passed.
     pub(crate) overdue: bool,
-    /// A clean-up began or the service closed while it ran, and reports must go on naming it.
+    /// It was cut off, or a clean-up began or the service closed while it ran, and reports must go on naming it.
     pub(crate) overtaken: bool,
     /// An abandoned task started it after the close, so it is named only while it runs.
     after_close: bool,
+    /// A close has named it.
+    pub(crate) named: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Hash)]
@@ -233,7 +237,7 @@ impl World {
     fn owner_actions(&self, actions: &mut Vec<Action>) {
         if self.starting {
             actions.push(Action::Succeed);
-            if self.scenario.starts_fail {
+            if self.scenario.starts_fail && self.may_act(self.top()) {
                 actions.extend([Place::Free, Place::Runtime].map(Action::FailBlockingStart));
                 actions.extend([Place::Free, Place::Runtime].map(Action::GiveUpStart));
                 actions.push(Action::FailAsyncStart);
@@ -255,8 +259,12 @@ impl World {
         }
     }
 
+    fn may_act(&self, service: ServiceId) -> bool {
+        !self.scenario.only_top || (self.starting && service as usize + 1 == self.scenario.services)
+    }
+
     fn additions(&self, service: ServiceId, by: Option<Index>, actions: &mut Vec<Action>) {
-        if self.jobs.len() == self.scenario.jobs {
+        if self.jobs.len() == self.scenario.jobs || !self.may_act(service) {
             return;
         }
         for role in [Role::Task, Role::Cleanup] {
@@ -311,6 +319,10 @@ impl World {
                     unreachable!()
                 };
                 if action == Action::CutOff(index) {
+                    // A drop asks for the end of a task, but not for that of a clean-up.
+                    let is_owed =
+                        !self.service(service).dropped || self.jobs[index].role == Role::Cleanup;
+                    self.jobs[index].overtaken |= is_owed && !self.jobs[index].overdue;
                     self.step(service, Event::CutOff(id));
                 }
                 let job = &mut self.jobs[index];
@@ -361,8 +373,9 @@ impl World {
             Life::Running(id) => id,
             _ => unreachable!(),
         });
-        let is_late =
-            self.service(service).expired || spawner.as_ref().is_some_and(|it| it.overdue);
+        let has_limit = kind == Kind::Future || self.scenario.stop_timeout;
+        let is_late = (self.service(service).expired && has_limit)
+            || spawner.as_ref().is_some_and(|it| it.overdue);
         self.jobs.push(Job {
             service,
             role,
@@ -371,6 +384,7 @@ impl World {
             aborted: role == Role::Nested && spawner.is_some_and(|parent| parent.aborted),
             overdue: is_late && role != Role::Cleanup,
             overtaken: false,
+            named: false,
             after_close: role != Role::Cleanup && self.machine.phase(service) == Phase::Closed,
         });
         let event = match role {
@@ -390,7 +404,9 @@ impl World {
         service.overran = true;
         service.expired |= timer.round.is_none();
         for job in self.jobs.iter_mut().filter(|job| job.service == id) {
-            let is_covered = timer.round.map_or(job.kind == Kind::Blocking, |_| job.aborted);
+            let is_covered = timer
+                .round
+                .map_or(job.kind == Kind::Blocking && self.scenario.stop_timeout, |_| job.aborted);
             job.overdue |= is_covered && matches!(job.life, Life::Running(_));
         }
         self.step(id, Event::Ring(timer));
@@ -406,7 +422,7 @@ impl World {
         if wait == Wait::Drop {
             self.service_mut(service).dropped = true;
             self.step(service, Event::Drop);
-        } else if self.machine.verdict(service, wait, holds) != Verdict::Deadlock {
+        } else {
             self.step(service, Event::Close);
         }
         self.callers.push(Caller { call, place, service, wait, holds, asleep: false });
@@ -430,7 +446,8 @@ impl World {
         if let Call::Close { ok } = &mut call {
             let report = self.machine.report(id);
             *ok &= report.failures.is_empty() && report.unfinished.is_empty();
-            self.step(id, Event::Reported);
+            report.unfinished.iter().for_each(|(index, _)| self.jobs[*index].named = true);
+            self.step(id, Event::Reported(report.receipt));
         } else if wait == Wait::Close {
             return self.call(call, Place::Runtime, id, Wait::Drop);
         } else {

@@ -17,7 +17,7 @@ use self::ending::{Ending, Overran};
 use self::grace::Grace;
 use super::service::runtime::Mode;
 use super::service::{CloseError, Stack, Tasks};
-use crate::context::Context;
+use crate::context::{CancelGuard, Context};
 use crate::protocol::unwind::{self, Payload};
 
 /// How long a part may take, beyond the grace period, to react to the cancellation of its work.
@@ -60,9 +60,10 @@ const WIND_UP: Duration = Duration::from_secs(2);
 /// }
 /// ```
 pub struct Program<E> {
-    stack: Stack,
-    /// After the stack, so that a drop cancels the work only once the parts have been told to stop.
+    /// A drop goes in this order: it stops the program, cancels the work, and only then waits.
+    _stop: CancelGuard,
     grace: Grace,
+    stack: Stack,
     stop_timeout: Duration,
     ending: Arc<Ending<E>>,
     #[cfg_attr(not(feature = "tokio"), allow(dead_code))]
@@ -179,10 +180,10 @@ impl<E: From<CloseError> + Display + Send + Sync + 'static> Program<E> {
         let (running, stop) = parent.with_cancel();
         let (stack, stop_timeout) = (Stack::new(&running), grace.saturating_add(WIND_UP));
         let grace = Grace::new(stack.context(), grace);
-        let work = grace.work().clone();
+        let (work, _stop) = (grace.work().clone(), stop.clone().on_drop());
         let ending =
             Arc::new(Ending::new(parent.clone(), stack.context().clone(), stop, work.clone()));
-        (Self { stack, grace, stop_timeout, ending, mode }, work)
+        (Self { _stop, grace, stack, stop_timeout, ending, mode }, work)
     }
 
     /// Puts a service on the stack, for one part.

@@ -7,7 +7,6 @@ use std::fmt::Display;
 use std::pin::Pin;
 use std::time::Duration;
 
-use super::close::Bound;
 use super::driver::{Event, Launch};
 use super::future::Tracked;
 use super::owner::Owner;
@@ -218,7 +217,7 @@ impl Owner {
     /// This borrows the owner alone, so the future is `Send` whatever the service's value is.
     async fn close_async(&self, bound: Context) -> Result<(), CloseError> {
         Budget::spend().await;
-        CloseError::check(self.service.close(Some(&mut Bound::new(&bound)), Mode::Async).await)
+        self.close(Some(&bound), Mode::Async).await
     }
 
     async fn start_async<T, E, F, Fut>(self, start: Box<F>, origin: Origin) -> Result<(Self, T), E>

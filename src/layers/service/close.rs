@@ -5,14 +5,15 @@
 //! `Mode` says how it waits.
 
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{self, Poll};
 
-use super::Unfinished;
 use super::driver::{Event, Inner, Task};
 use super::error::Fault;
 use super::machine::{self, ABORT_TIMEOUT, Holds, Verdict, Wait};
 use super::remote::block_unless_stalled;
 use super::runtime::{self, Mode, Place};
+use super::{CloseError, Unfinished};
 use crate::context::Context;
 use crate::protocol::waitlist::Key;
 
@@ -26,7 +27,7 @@ pub(super) struct Bound<'a> {
 }
 
 impl<'a> Bound<'a> {
-    pub(super) fn new(ctx: &'a Context) -> Self {
+    fn new(ctx: &'a Context) -> Self {
         Self { ctx, overtime: None }
     }
 
@@ -35,28 +36,57 @@ impl<'a> Bound<'a> {
     }
 }
 
-impl Inner {
-    /// Closes, waits until `bound` is done at the latest, and reports.
-    pub(super) async fn close(&self, bound: Option<&mut Bound<'_>>, mode: Mode) -> Vec<Fault> {
-        let join = bound.is_none() && mode == Mode::Blocking;
-        self.close_and_wait(bound, mode).await;
-        let report = self.report(Event::Reported, mode, join).await;
-        if mode != Mode::Blocking && report.failures.iter().any(|it| matches!(it, Fault::Lost(_))) {
-            // A caller on the runtime that is shutting down is dropped here, and sees no error.
-            runtime::yield_to_shutdown().await;
+/// Closes `services` in turn, waits until `bound` is done at the latest, and reports. A task cannot
+/// wait for its own service, so its close stops there.
+pub(super) async fn close_all(
+    services: &[Arc<Inner>],
+    bound: Option<&Context>,
+    mode: Mode,
+) -> Result<(), CloseError> {
+    let own = services.iter().position(|service| service.caller().is_some());
+    let is_async = mode == Mode::Blocking && Place::here() == Place::Async;
+    // Blocking work above may need the futures below, so this must not wait for its turn.
+    if is_async && services[..own.unwrap_or(services.len())].iter().any(|it| it.needs_runtime()) {
+        runtime::deadlock();
+    }
+    let (mut faults, mut receipts, mut bound) = (Vec::new(), Vec::new(), bound.map(Bound::new));
+    for service in services.iter().take(own.map_or(usize::MAX, |own| own + 1)) {
+        service.close_and_wait(bound.as_mut(), mode, is_async).await;
+        let report = service.report(None, mode, bound.is_none() && mode == Mode::Blocking).await;
+        if !report.failures.is_empty() || !report.unfinished.is_empty() {
+            receipts.push((service, report.receipt));
+            faults.extend(service.publish(report.failures, report.unfinished));
         }
-        self.publish(report.failures, report.unfinished)
+    }
+    if mode != Mode::Blocking && faults.iter().any(|fault| matches!(fault, Fault::Lost(_))) {
+        // A caller on the runtime that is shutting down is dropped here, and sees no error.
+        runtime::yield_to_shutdown().await;
+    }
+    // Only now, as a close that is dropped or panics has told its caller nothing.
+    for (service, receipt) in receipts {
+        service.step(Event::Reported(receipt));
+    }
+    CloseError::check(faults)
+}
+
+impl Inner {
+    fn needs_runtime(&self) -> bool {
+        self.state.lock().machine.verdict(self.id, Wait::Close, Holds::Runtime) == Verdict::Deadlock
     }
 
-    pub(super) async fn close_and_wait(&self, bound: Option<&mut Bound<'_>>, mode: Mode) {
-        let holds = self.holds(|| mode == Mode::Blocking && Place::here() == Place::Async);
+    /// `is_async` says that a blocking caller is in async code.
+    pub(super) async fn close_and_wait(
+        &self,
+        bound: Option<&mut Bound<'_>>,
+        mode: Mode,
+        is_async: bool,
+    ) {
+        let holds = self.holds(|| is_async);
         let (verdict, uses_async) = self.transact(|steps| {
             if mode != Mode::Blocking {
                 steps.take(Event::UseAsync);
             }
-            if steps.machine.verdict(self.id, Wait::Close, holds) != Verdict::Deadlock {
-                steps.take(Event::Close);
-            }
+            steps.take(Event::Close);
             (steps.machine.verdict(self.id, Wait::Close, holds), steps.machine.uses_async(self.id))
         });
         let ctx = bound.as_ref().map_or_else(Context::background, |bound| bound.ctx.clone());
@@ -89,7 +119,7 @@ impl Inner {
         });
         Mode::block(async {
             self.wait(Wait::Drop, holds, &Context::background(), Mode::Blocking, uses_async).await;
-            self.report(Event::Leave { remains }, Mode::Blocking, !given_up).await
+            self.report(Some(Event::Leave { remains }), Mode::Blocking, !given_up).await
         })
     }
 
@@ -105,10 +135,10 @@ impl Inner {
     }
 
     /// Takes the report. A thread's exit runs user code, so a caller with a bound must not `join`.
-    async fn report(&self, taken: Event, mode: Mode, join: bool) -> Report {
+    async fn report(&self, taken: Option<Event>, mode: Mode, join: bool) -> Report {
         let report = self.transact(|steps| {
             let report = steps.machine.report(self.id);
-            steps.take(taken);
+            taken.into_iter().for_each(|event| steps.take(event));
             report
         });
         if report.idle {
@@ -142,12 +172,20 @@ impl Inner {
         if mode != Mode::Blocking {
             return mode.wait(bound, decided).await.unwrap_or(Verdict::Wait);
         }
+        // Blocking work may need the futures of a service below, which this thread may be holding up.
+        let is_holding = holds == Holds::Runtime;
+        let ids = if is_holding { 0 } else { self.id }..=self.id;
         let futures = || {
-            let named = |task: &Task| Some((task.origin.clone(), task.remote.clone()?));
-            self.state.lock().machine.awaited(self.id).filter_map(named).collect()
+            let named = |task: &Task| {
+                Some((
+                    task.origin.clone(),
+                    task.remote.clone().filter(|remote| is_holding || remote.may_stall)?,
+                ))
+            };
+            self.state.lock().machine.awaited(ids.clone()).filter_map(named).collect()
         };
         let verdict = self.threads.pool.waiting(|| {
-            if watch || self.host.may_stall() {
+            if watch || is_holding || self.host.may_stall() {
                 match block_unless_stalled(bound, &mut decided, futures) {
                     Some(verdict) => return verdict,
                     None if wait == Wait::Drop => return Ok(Verdict::Return),

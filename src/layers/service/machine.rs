@@ -21,6 +21,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 /// How long a close waits for the futures that it has aborted to be dropped.
@@ -35,7 +36,9 @@ pub(super) type Stage = Option<TaskId>;
 /// A task or a running clean-up. A nested task sorts right after the task that it is nested in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct TaskId {
+    /// The number of the launch of the service's own task that this is, or is nested in.
     root: u64,
+    /// The number of its spawn or its registration.
     serial: u64,
 }
 
@@ -56,7 +59,7 @@ pub(super) enum Phase {
     Running,
     /// It is to close, once the services above it have.
     Due,
-    /// It awaits the tasks of a stage. Once that has `expired`, new tasks are abandoned at once.
+    /// It awaits the tasks of a stage. Once that has `expired`, new tasks get no time.
     Closing {
         stage: Stage,
         expired: bool,
@@ -127,8 +130,8 @@ pub(super) enum Event<T, C, F> {
     Close,
     /// The bound of a `close_until` has ended.
     GiveUp,
-    /// A close has taken a [`Report`].
-    Reported,
+    /// A close has returned the [`Report`] that had this receipt.
+    Reported(Receipt),
     /// The owner lets go. That closes the service, and aborts its futures.
     Drop,
     /// The drop has taken a [`Report`], and returns. Is there a stack that `remains` to report later?
@@ -204,13 +207,21 @@ pub(super) enum Status {
     Aborted,
 }
 
+/// How much had happened when a report was taken.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Receipt {
+    failures: usize,
+    serial: u64,
+}
+
 pub(super) struct Report<T, F> {
+    pub(super) receipt: Receipt,
     pub(super) failures: Vec<F>,
     /// What overran and has ended since, then what is running, and then what has not started.
     pub(super) unfinished: Vec<(T, Status)>,
     /// How many of the failures an earlier close has reported.
     pub(super) seen: usize,
-    /// An earlier close has named the unfinished work, and nobody waits for that any more.
+    /// Earlier closes have named all the unfinished work, and nobody waits for that any more.
     pub(super) excused: bool,
     /// It has closed, and nothing is running, not even what has been abandoned.
     pub(super) idle: bool,
@@ -233,10 +244,10 @@ struct Service<T, C, F> {
     /// An index of `running`.
     by_fate: BTreeSet<(Fate, TaskId)>,
     overruns: BTreeMap<TaskId, (T, Status)>,
-    cleanups: Vec<(T, Kind, C)>,
+    cleanups: Vec<(T, Kind, C, u64)>,
     failures: Vec<F>,
-    /// How many of `failures` the latest close has reported.
-    reported: Option<usize>,
+    /// What the closes that have returned have reported.
+    reported: Receipt,
     stop_timeout: Option<Duration>,
     /// The latest number that a task or a round of aborts has been given.
     serial: u64,
@@ -327,16 +338,16 @@ impl<T: Clone, C, F: Clone> Machine<T, C, F> {
         self.services.get(&id).is_some_and(|service| service.given_up)
     }
 
-    /// The tasks that have neither ended nor been abandoned.
-    pub(super) fn awaited(&self, id: ServiceId) -> impl Iterator<Item = &T> {
-        let tasks = self.services.get(&id).into_iter().flat_map(|service| service.running.values());
+    /// The tasks of these services that have neither ended nor been abandoned.
+    pub(super) fn awaited(&self, ids: RangeInclusive<ServiceId>) -> impl Iterator<Item = &T> {
+        let tasks = self.services.range(ids).flat_map(|(_, service)| service.running.values());
         tasks.filter(|(_, fate)| *fate != Fate::Abandoned).map(|(task, _)| task)
     }
 
     /// How many tasks and clean-ups are running, without the tasks nested in them.
     pub(super) fn roots(&self, id: ServiceId) -> usize {
         let tasks = self.services.get(&id).into_iter().flat_map(|service| service.running.keys());
-        tasks.filter(|task| task.root == task.serial).count()
+        BTreeSet::from_iter(tasks.map(|task| task.root)).len()
     }
 
     /// What a caller is to do now. If it is to wait, it asks again after the next `Wake`.
@@ -363,12 +374,15 @@ impl<T: Clone, C, F: Clone> Machine<T, C, F> {
         let ended = service.overruns.iter().filter(|(id, _)| !service.running.contains_key(id));
         let running = service.running.values().map(|(task, _)| (task.clone(), Status::Running));
         let pending = service.cleanups.iter().rev().map(|next| (next.0.clone(), Status::Pending));
+        let listed = service.overruns.keys().chain(service.running.keys()).map(|id| id.serial);
+        let serials = listed.chain(service.cleanups.iter().map(|next| next.3));
         let is_over = service.given_up || service.phase == Phase::Closed;
         Report {
             failures: service.failures.clone(),
             unfinished: ended.map(|(_, task)| task.clone()).chain(running).chain(pending).collect(),
-            seen: service.reported.unwrap_or(0),
-            excused: service.reported.is_some() && is_over,
+            seen: service.reported.failures,
+            receipt: Receipt { failures: service.failures.len(), serial: service.serial },
+            excused: is_over && serials.max() <= Some(service.reported.serial),
             idle: service.phase == Phase::Closed && service.running.is_empty(),
         }
     }
@@ -384,7 +398,7 @@ impl<T: Clone, C, F: Clone> Service<T, C, F> {
             overruns: BTreeMap::new(),
             cleanups: Vec::new(),
             failures: Vec::new(),
-            reported: None,
+            reported: Receipt::default(),
             stop_timeout: None,
             serial: 0,
             uses_async: false,
@@ -413,7 +427,8 @@ impl<T: Clone, C, F: Clone> Service<T, C, F> {
             }
             Event::Register { task, kind, cleanup, .. } => {
                 self.uses_async |= kind == Kind::Future;
-                self.cleanups.push((task, kind, cleanup));
+                self.serial += 1;
+                self.cleanups.push((task, kind, cleanup, self.serial));
             }
             Event::Fail(failure) => {
                 self.failures.push(failure);
@@ -435,14 +450,14 @@ impl<T: Clone, C, F: Clone> Service<T, C, F> {
                 self.given_up = true;
                 self.abort(out);
             }
-            Event::Reported => self.reported = Some(self.failures.len()),
+            Event::Reported(receipt) => self.reported = self.reported.max(receipt),
             Event::Drop => {
                 self.owner = Owner::Dropping;
                 self.close(out);
             }
             Event::Leave { remains } => {
                 self.owner = if remains { Owner::Stack } else { Owner::Gone };
-                self.reported = None;
+                self.reported = Receipt::default();
                 self.overruns.clear();
                 out.extend(self.failures.drain(..).map(Effect::Discard));
             }
@@ -468,8 +483,11 @@ impl<T: Clone, C, F: Clone> Service<T, C, F> {
     /// A task that comes too late is abandoned, and a future whose spawner is aborted joins it in
     /// that round. So respawning gains no time.
     fn spawn(&mut self, task: T, kind: Kind, by: Option<TaskId>, out: &mut Vec<Effect<T, C, F>>) {
+        let is_expired = matches!(self.phase, Phase::Closing { expired: true, .. });
         let fate = match (by.map(|by| self.running[&by].1), kind) {
-            _ if matches!(self.phase, Phase::Closing { expired: true, .. }) => Fate::Abandoned,
+            _ if is_expired && (kind == Kind::Future || self.stop_timeout.is_some()) => {
+                Fate::Abandoned
+            }
             (Some(Fate::Abandoned), _) => Fate::Abandoned,
             (Some(Fate::AwaitDrop(round)), Kind::Future) => Fate::AwaitDrop(round),
             _ => kind.fate(),
@@ -489,9 +507,13 @@ impl<T: Clone, C, F: Clone> Service<T, C, F> {
         if fate == Fate::Abandoned && self.phase != Phase::Closed {
             self.overruns.insert(id, (task.clone(), Status::Overran));
         }
+        self.insert(id, task, fate);
+        id
+    }
+
+    fn insert(&mut self, id: TaskId, task: T, fate: Fate) {
         self.running.insert(id, (task, fate));
         self.by_fate.insert((fate, id));
-        id
     }
 
     /// Records a future and the tasks still nested in it, unless a drop has asked for its end.
@@ -507,8 +529,10 @@ impl<T: Clone, C, F: Clone> Service<T, C, F> {
     }
 
     fn ring(&mut self, Timer { stage, round }: Timer, out: &mut Vec<Effect<T, C, F>>) {
-        let overdue = round.map_or(Fate::AwaitThread, Fate::AwaitDrop);
-        for (id, task) in self.reassign(overdue, Fate::Abandoned) {
+        // The limit of an async clean-up is none for blocking work, unless there is a stop timeout.
+        let overdue = round.map(Fate::AwaitDrop).or(self.stop_timeout.and(Some(Fate::AwaitThread)));
+        for (id, task) in overdue.map_or_else(Vec::new, |fate| self.reassign(fate, Fate::Abandoned))
+        {
             self.overruns.insert(id, (task, Status::Overran));
         }
         if round.is_none() {
@@ -541,8 +565,10 @@ impl<T: Clone, C, F: Clone> Service<T, C, F> {
     fn advance(&mut self, off_pool: bool, out: &mut Vec<Effect<T, C, F>>) {
         if self.has_begun() && !self.awaits_any() {
             self.phase = Phase::Closed;
-            if let Some((task, kind, cleanup)) = self.cleanups.pop() {
-                let id = self.list(task.clone(), None, kind.fate());
+            if let Some((task, kind, cleanup, serial)) = self.cleanups.pop() {
+                self.serial += 1;
+                let id = TaskId { root: self.serial, serial };
+                self.insert(id, task.clone(), kind.fate());
                 self.phase = Phase::Closing { stage: Some(id), expired: false };
                 let grace = self.stop_timeout.or((kind == Kind::Future).then_some(Duration::ZERO));
                 out.push(Effect::Launch { id, task, cleanup, grace, off_pool });

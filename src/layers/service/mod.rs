@@ -43,7 +43,6 @@ mod unfinished;
 
 use std::fmt::{self, Display};
 
-use self::close::Bound;
 pub use self::error::CloseError;
 use self::owner::Owner;
 use self::runtime::Mode;
@@ -192,7 +191,7 @@ impl<E: Display + Send + Sync + 'static, T> Service<E, T> {
     /// # Ok::<(), &str>(())
     /// ```
     pub fn close(&self) -> Result<(), CloseError> {
-        CloseError::check(Mode::block(self.owner.service.close(None, Mode::Blocking)))
+        Mode::block(self.owner.close(None, Mode::Blocking))
     }
 
     /// As [`close`](Self::close), but stops waiting once `ctx` is done, and names what is
@@ -222,8 +221,7 @@ impl<E: Display + Send + Sync + 'static, T> Service<E, T> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn close_until(&self, ctx: &Context) -> Result<(), CloseError> {
-        let mut bound = Bound::new(ctx);
-        CloseError::check(Mode::block(self.owner.service.close(Some(&mut bound), Mode::Blocking)))
+        Mode::block(self.owner.close(Some(ctx), Mode::Blocking))
     }
 
     /// Closes the service as a drop does, and returns the errors of its tasks and clean-ups by

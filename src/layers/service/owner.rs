@@ -2,9 +2,9 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
-use std::{mem, panic};
+use std::{mem, panic, slice};
 
-use super::close::Report;
+use super::close::{Report, close_all};
 use super::driver::{Event, Inner, State};
 use super::error::Fault;
 use super::runtime::Mode;
@@ -59,10 +59,18 @@ impl Owner {
             Err(payload) => self.service.record_panic(payload, &origin),
         }
         if mode != Mode::Blocking {
-            self.service.close_and_wait(None, mode).await;
+            self.service.close_and_wait(None, mode, false).await;
         }
         let first = |all: &[Fault]| Some(all.iter().find_map(Fault::error)?.1.take_error());
         Err(finish(self.release(), first).expect("the start has failed"))
+    }
+
+    pub(super) async fn close(
+        &self,
+        bound: Option<&Context>,
+        mode: Mode,
+    ) -> Result<(), CloseError> {
+        close_all(slice::from_ref(&self.service), bound, mode).await
     }
 
     /// Leaves a service that has started to its stack.

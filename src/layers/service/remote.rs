@@ -18,14 +18,16 @@ use crate::sync::Mutex;
 const TICK: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
-pub(crate) struct Remote(Arc<Mutex<Signal>>);
+pub(crate) struct Remote {
+    signal: Arc<Mutex<Signal>>,
+    /// Whatever the caller holds up, it is not certain that some thread will poll the future.
+    pub(super) may_stall: bool,
+}
 
 #[derive(Default)]
 struct Signal {
     waker: Option<Waker>,
     aborted: bool,
-    /// It is not certain that some thread will poll the future.
-    may_stall: bool,
     pulse: Pulse,
 }
 
@@ -36,40 +38,51 @@ enum Pulse {
     Idle,
     /// It has been woken, to see whether it is polled.
     Asked,
+    /// Only a future that may stall is seen in this state.
     Polling,
+    Ended,
 }
 
 #[cfg(feature = "tokio")]
 impl Remote {
     pub(crate) fn new(may_stall: bool) -> Self {
-        Self(Arc::new(Mutex::new(Signal { may_stall, ..Signal::default() })))
+        Self { signal: Arc::default(), may_stall }
     }
 
     /// Calls `poll`, which polls the future, and also says whether that had been aborted before.
     pub(crate) fn poll<T>(&self, waker: &Waker, poll: impl FnOnce() -> T) -> (T, bool) {
         let mut waker = Some(waker.clone());
-        let mut signal = self.0.lock();
+        let mut signal = self.signal.lock();
         mem::swap(&mut signal.waker, &mut waker);
-        signal.pulse = Pulse::Polling;
-        let (aborted, may_stall) = (signal.aborted, signal.may_stall);
+        signal.pulse = if self.may_stall { Pulse::Polling } else { Pulse::Idle };
+        let aborted = signal.aborted;
         drop((signal, waker));
         let output = poll();
-        if may_stall {
-            self.0.lock().pulse = Pulse::Idle;
+        if self.may_stall {
+            self.signal.lock().pulse = Pulse::Idle;
         }
         (output, aborted)
     }
 
     /// Polls a future that nothing aborts.
-    pub(crate) async fn watch(self, future: impl Future<Output = ()>) {
-        let mut future = std::pin::pin!(future);
-        std::future::poll_fn(|cx| self.poll(cx.waker(), || future.as_mut().poll(cx)).0).await;
-        self.end();
+    pub(crate) fn watch(
+        self,
+        mut future: std::pin::Pin<Box<dyn Future<Output = ()> + Send>>,
+    ) -> impl Future<Output = ()> {
+        struct EndOnDrop(Remote);
+        impl Drop for EndOnDrop {
+            fn drop(&mut self) {
+                self.0.end();
+            }
+        }
+        let guard = EndOnDrop(self);
+        std::future::poll_fn(move |cx| guard.0.poll(cx.waker(), || future.as_mut().poll(cx)).0)
     }
 
     /// The future is gone.
     pub(crate) fn end(&self) {
-        let _replaced = mem::take(&mut *self.0.lock());
+        let ended = Signal { pulse: Pulse::Ended, ..Signal::default() };
+        let _replaced = mem::replace(&mut *self.signal.lock(), ended);
     }
 }
 
@@ -79,18 +92,17 @@ impl Remote {
     }
 
     /// Wakes the future, and says whether it has been polled since the last call. Gives `None` if
-    /// there is no need to ask.
+    /// it has ended.
     fn answers(&self) -> Option<bool> {
-        let ask = |signal: &mut Signal| {
-            signal.pulse == Pulse::Polling
-                || mem::replace(&mut signal.pulse, Pulse::Asked) == Pulse::Idle
-        };
-        let may_stall = self.0.lock().may_stall;
-        may_stall.then(|| self.wake(ask))
+        self.wake(|signal| match signal.pulse {
+            Pulse::Ended => None,
+            Pulse::Polling => Some(true),
+            _ => Some(mem::replace(&mut signal.pulse, Pulse::Asked) == Pulse::Idle),
+        })
     }
 
     fn wake<T>(&self, change: impl FnOnce(&mut Signal) -> T) -> T {
-        let mut signal = self.0.lock();
+        let mut signal = self.signal.lock();
         let (output, waker) = (change(&mut signal), signal.waker.take());
         drop(signal);
         unwind::ignore_panic(|| waker.into_iter().for_each(Waker::wake));
@@ -116,7 +128,7 @@ pub(crate) fn block_unless_stalled<F: Future + Unpin>(
         let answers = Vec::from_iter(futures().into_iter().filter_map(ask));
         if let Some((origin, _)) = answers.first().filter(|_| answers.iter().all(|one| !one.1)) {
             executor::report(format_args!(
-                "a blocking call needs {origin}, which nothing is polling; if this thread has to \
+                "a blocking call may need {origin}, which nothing is polling; if this thread has to \
                  drive its runtime or its `LocalSet`, await `close_async` or `run_async` there"
             ));
             return None;

@@ -4,7 +4,7 @@ use std::fmt::{self, Display};
 use std::panic;
 use std::sync::Arc;
 
-use super::close::Bound;
+use super::close;
 use super::driver::{Inner, State};
 use super::machine::ServiceId;
 use super::owner::{Owner, discard};
@@ -191,14 +191,7 @@ impl Stack {
         mode: Mode,
     ) -> Result<(), CloseError> {
         self.canceller.cancel();
-        let (mut faults, mut bound) = (Vec::new(), bound.map(Bound::new));
-        for service in self.services() {
-            faults.extend(service.close(bound.as_mut(), mode).await);
-            if service.caller().is_some() {
-                break;
-            }
-        }
-        CloseError::check(faults)
+        close::close_all(&self.services(), bound, mode).await
     }
 }
 

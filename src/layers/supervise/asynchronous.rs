@@ -184,13 +184,11 @@ impl AsyncWorkers {
     ) {
         let remote = may_stall(runtime).then(|| Remote::new(true));
         self.watched.extend(remote.clone().map(|remote| (origin.clone(), remote)));
-        let task = async move {
-            match remote {
-                Some(remote) => remote.watch(worker).await,
-                None => worker.await,
-            }
-            Ok(())
+        let worker = match remote {
+            Some(remote) => Box::pin(remote.watch(worker)),
+            None => worker,
         };
+        let task = async move { Ok(worker.await) };
         let spawner = self.group.spawner();
         let start = move || spawner.start(origin, task).expect("it is open");
         let Some(handle) = runtime.handle().cloned() else { return start() };

@@ -279,6 +279,8 @@ fn dropping_the_future_cancels_both_contexts_and_aborts_the_parts() {
                     let _held = held;
                     std::future::pending().await
                 });
+                let work = contexts[1].clone();
+                program.go("job", move |_| Err(work.wait().into()));
                 Ok(give_up.cancel())
             });
             assert!(soon.run(program).await.is_err() && aborted.recv().await.is_err());

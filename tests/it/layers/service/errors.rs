@@ -205,3 +205,23 @@ fn a_task_whose_scope_was_only_cancelled_closes_cleanly() {
         service.close().unwrap();
     });
 }
+
+/// Checks: SVC-21.
+#[test]
+fn into_errors_passes_over_only_the_work_that_a_close_has_named() {
+    watched(|| {
+        for is_named in [true, false] {
+            let latch = Latch::default();
+            let service = started(|s| {
+                s.go(held(&latch, |_| Ok(())));
+                s.on_close(HOUR, |_| Ok(()));
+            });
+            service.close_until(&expired()).unwrap_err();
+            if !is_named {
+                service.tasks().go(held(&latch, |_| Ok(())));
+            }
+            assert_eq!(service.into_errors().is_ok(), is_named);
+            latch.open();
+        }
+    });
+}

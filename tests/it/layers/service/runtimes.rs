@@ -165,7 +165,10 @@ fn a_blocking_call_says_so_if_nothing_polls_the_futures_that_it_needs() {
     let said = watched(|| stderr.lines().take(3).map(Result::unwrap).collect::<String>());
     assert!(child.wait().unwrap().success());
     for name in ["undriven", "worker", "local"] {
-        assert!(said.contains(&format!("errgroup: a blocking call needs task '{name}'")), "{said}");
+        assert!(
+            said.contains(&format!("errgroup: a blocking call may need task '{name}'")),
+            "{said}"
+        );
     }
     assert_eq!(said.matches("await `close_async` or `run_async`").count(), 3, "{said}");
 }
@@ -222,5 +225,65 @@ fn the_largest_deadline_on_tokios_clock_never_passes() {
         }
         let ctx = root.with_deadline(end);
         assert_eq!((ctx.sleep_async(HOUR).await, ctx.deadline()), (Ok(()), Some(end)));
+    });
+}
+
+/// Checks: SVC-25, SVC-31.
+#[test]
+fn blocking_work_that_needs_a_future_below_does_not_hang_async_code() {
+    watched(|| {
+        for runtime in
+            [one_thread(), Builder::new_multi_thread().worker_threads(1).build().unwrap()]
+        {
+            let test = async {
+                let mut stack = Stack::new(&Context::background());
+                let ((asked, ask), (answer, answered)) =
+                    (Context::background().with_cancel(), mpsc::channel());
+                let serve = async move |_| Ok(answer.send(asked.done().await).unwrap());
+                let db =
+                    stack.start(|s: &Tasks<String>| Ok((s.go_async(serve), s.context().clone())));
+                let flush = move |_: &Context| Ok(_ = (ask.cancel(), answered.recv().unwrap()));
+                stack.start(|s: &Tasks<String>| Ok(s.on_close(HOUR, flush))).unwrap();
+                assert!(panic_message(|| stack.close()).contains("call `close_async`"));
+                drop(stack);
+                db.unwrap().1.done().await;
+            };
+            runtime.block_on(runtime.spawn(test)).unwrap();
+        }
+    });
+}
+
+/// Checks: SVC-9.
+#[test]
+fn a_close_that_is_dropped_has_reported_no_panic() {
+    paused(async |root| {
+        let mut stack = Stack::new(&root);
+        stack.start(|s: &Tasks<String>| Ok(s.go_async(|_| pending()))).unwrap();
+        stack.start(|s: &Tasks<String>| Ok(s.go_async(async |_| panic!("boom")))).unwrap();
+        tokio::time::timeout(SECOND, stack.close_async()).await.unwrap_err();
+        assert_eq!(panic_message(|| drop(stack)), "boom");
+    });
+}
+
+/// Checks: SVC-5, SVC-17.
+#[test]
+fn the_timeout_of_an_async_clean_up_abandons_no_blocking_task() {
+    paused(async |root| {
+        let (latch, (spawned, has_spawned)) =
+            (Latch::default(), Context::background().with_cancel());
+        let flush = held(&latch, |_| Err("disk full".to_owned()));
+        let service = Service::start(&root, |s| {
+            let own = s.clone();
+            Ok(s.on_close_async(SECOND, async move |_| {
+                Ok(_ = (own.go(flush), has_spawned.cancel()))
+            }))
+        });
+        let closed = tokio::spawn(async { service.unwrap().close_async().await });
+        spawned.done().await;
+        tokio::time::advance(HOUR).await;
+        tokio::task::yield_now().await;
+        latch.open();
+        let error = closed.await.unwrap().unwrap_err();
+        assert_eq!((failures(&error), running(&error)), (vec!["disk full".into()], vec![]));
     });
 }
