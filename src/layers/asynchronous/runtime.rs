@@ -130,6 +130,7 @@ mod model {
 
     pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
         let runtime = RUNTIME.with(Cell::take).unwrap_or_else(Context::background);
+        let task = Box::pin(task); // A loom thread has a small stack.
         let run = move || _ = runtime.block_on(task);
         sync::spawn("task", None, run).expect("the model allows a thread for each async task");
     }

@@ -18,7 +18,7 @@ use std::{io, mem, process, ptr};
 use signal_hook::consts::{SIGINT, SIGQUIT, SIGTERM};
 use signal_hook::low_level;
 
-use crate::sync;
+use crate::sync::{self, Global};
 
 /// A signal that comes this soon after a claimed one is the same request. GNU `timeout`, for one,
 /// signals its child and then the child's group.
@@ -34,11 +34,20 @@ pub(super) struct Handler {
     address: libc::sighandler_t,
 }
 
-/// Times are in nanoseconds since `epoch`.
+/// What the handlers of all signals share. Times are in nanoseconds since `epoch`.
+struct Common {
+    epoch: Instant,
+    /// Until then, any signal is a part of the stop that was last asked for.
+    stopping_until: AtomicU64,
+}
+
+static COMMON: Global<Common> =
+    Global::new(|| Common { epoch: sync::now(), stopping_until: AtomicU64::new(0) });
+
 struct State {
     number: c_int,
     had_default_action: bool,
-    epoch: Instant,
+    common: Arc<Common>,
     /// The process in which the times hold. A forked child has none of its parent's listeners.
     process: AtomicU32,
     claimed_until: AtomicU64,
@@ -53,7 +62,7 @@ impl Handler {
         let state = Arc::new(State {
             number,
             had_default_action: action(number)?.sa_sigaction == libc::SIG_DFL,
-            epoch: sync::now(),
+            common: COMMON.get().clone(),
             process: AtomicU32::new(process::id()),
             claimed_until: AtomicU64::new(0),
             repeats_until: AtomicU64::new(0),
@@ -110,7 +119,7 @@ impl Handler {
 
 impl State {
     fn time(&self, instant: Option<Instant>) -> u64 {
-        let since = instant.map(|instant| instant.saturating_duration_since(self.epoch));
+        let since = instant.map(|instant| instant.saturating_duration_since(self.common.epoch));
         since.and_then(|since| since.as_nanos().try_into().ok()).unwrap_or(u64::MAX)
     }
 
@@ -122,14 +131,19 @@ impl State {
             let now = sync::now();
             // Acquire: pairs with the write below, so a repeat finds the claim or `repeats_until`.
             if self.time(Some(now)) < self.claimed_until.load(Acquire) {
-                self.repeats_until.store(self.time(now.checked_add(SAME_REQUEST)), Relaxed);
+                let end = self.time(now.checked_add(SAME_REQUEST));
+                self.repeats_until.store(end, Relaxed);
+                if asks_for_a_stop(self.number) {
+                    // Relaxed: it publishes nothing else.
+                    self.common.stopping_until.store(end, Relaxed);
+                }
                 // The signal ends every listener, whether or not its thread ever runs.
                 let left = if asks_for_a_stop(self.number) { 0 } else { u64::MAX };
                 self.claimed_until.fetch_min(left, Release);
                 return;
             }
             let repeats_until = self.repeats_until.load(Relaxed);
-            if self.time(Some(now)) < repeats_until {
+            if self.time(Some(now)) < repeats_until.max(self.common.stopping_until.load(Relaxed)) {
                 return;
             }
             // A second Ctrl-C ends even a process that ignored the signal.

@@ -79,12 +79,12 @@ impl Drop for Claim {
 /// One context's interest in some signals. Dropping it ends the context's thread.
 struct Listener {
     thread: Handle,
-    claims: Vec<Claim>,
+    claims: Arc<Mutex<Vec<Claim>>>,
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        self.claims.clear();
+        self.claims.lock().clear();
         self.thread.close();
     }
 }
@@ -94,13 +94,14 @@ struct Held(#[expect(dead_code, reason = "it is only dropped")] Arc<Mutex<Option
 
 pub(super) fn listen(parent: &Context, signals: &[Signal]) -> io::Result<Context> {
     let mut received = Signals::new::<_, c_int>([])?;
-    let mut listener = Listener { thread: received.handle(), claims: Vec::new() };
+    let claims = Arc::new(Mutex::new(Vec::new()));
+    let listener = Listener { thread: received.handle(), claims: claims.clone() };
     for number in signals.iter().copied().map(number) {
         // Actions run in order. If the write to the socket came first, the listener could leave
         // before the handler had seen its claim.
         let subscribe =
             |handler: &Handler| handler.check().and_then(|()| received.add_signal(number));
-        listener.claims.push(Claim::new(number, parent.real_deadline(), subscribe)?);
+        claims.lock().push(Claim::new(number, parent.real_deadline(), subscribe)?);
     }
     // A trigger has one cause, so each signal gets a context of its own, one below the other.
     let (mut ctx, mut triggers) = (parent.clone(), BTreeMap::new());
@@ -111,7 +112,13 @@ pub(super) fn listen(parent: &Context, signals: &[Signal]) -> io::Result<Context
     let held = Arc::new(Mutex::new(None));
     let holder = Arc::downgrade(&held);
     let main = move || {
-        let Some(first) = received.forever().next() else { return };
+        let Some(mut first) = received.forever().next() else { return };
+        if !asks_for_a_stop(first) {
+            // A stop must not be swallowed. One that has come by now is the cause, and a later one
+            // finds this listener gone.
+            claims.lock().retain(|claim| !asks_for_a_stop(claim.number));
+            first = received.pending().find(|&number| asks_for_a_stop(number)).unwrap_or(first);
+        }
         // Before the cancel ends the listener's claims, so that there is no gap.
         if let Some(held) = holder.upgrade().filter(|_| !asks_for_a_stop(first)) {
             let claim = Claim::new(first, None, |_| Ok(())).ok();

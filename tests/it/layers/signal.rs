@@ -342,3 +342,28 @@ fn a_listener_that_has_left_keeps_no_thread_and_no_socket() {
         crate::support::until(|| count() == before);
     });
 }
+
+/// systemd can send `SIGHUP` straight after `SIGTERM`.
+///
+/// Checks: SIG-1, SIG-4.
+#[test]
+fn another_signal_straight_after_a_stop_neither_hides_it_nor_ends_the_process() {
+    assert_ended_by(SIGTERM, || {
+        for wait_between in [false, true] {
+            let ctx = Context::background().with_signals(&[Signal::Terminate, Signal::Hangup]);
+            let (ctx, began) = (ctx.unwrap(), std::time::Instant::now());
+            raise(SIGTERM).unwrap();
+            if wait_between {
+                ctx.wait();
+            }
+            // On a loaded machine the moment may have passed.
+            if began.elapsed() < Duration::from_millis(20) {
+                raise(SIGHUP).unwrap();
+            }
+            ctx.wait();
+            assert_eq!(ctx.cause().unwrap().to_string(), "received SIGTERM");
+            pause();
+        }
+        None
+    });
+}
