@@ -6,7 +6,7 @@ use std::time::Duration;
 use errgroup::{Context, ContextError};
 use loom::thread;
 
-use super::{Group, limited, with_context};
+use super::{Group, with_context};
 use crate::support::aids::{OnDrop, Tally, assert_saw, catch_message, cause_of, latch, saw, with};
 use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
 

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use errgroup::Reason;
 use loom::thread;
 
 use super::{Group, limited};

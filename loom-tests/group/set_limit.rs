@@ -4,7 +4,7 @@ use errgroup::Reason;
 use loom::thread;
 
 use super::limited;
-use crate::support::aids::{assert_saw, catch_message, latch, saw};
+use crate::support::aids::{assert_saw, latch, saw};
 use crate::support::{bounded, exhaustive};
 
 /// The task is held, so exactly one of the two calls can succeed.

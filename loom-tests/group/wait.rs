@@ -6,7 +6,7 @@ use errgroup::{Reason, model};
 use loom::thread;
 
 use super::{Group, limited, with_context};
-use crate::support::aids::{SECOND, Tally, assert_saw, cause_of, latch, saw, with};
+use crate::support::aids::{SECOND, Tally, assert_saw, latch, saw, with};
 use crate::support::{Plain, bounded, exhaustive};
 
 /// A spawner races `close`, which must join the task if it was admitted.

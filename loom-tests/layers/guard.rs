@@ -20,7 +20,7 @@ fn a_drop_that_races_a_cancel_either_stops_the_callback_or_lets_it_run_once() {
         let is_live = !ctx.is_done();
         wait_for_drop();
         cancel.join().unwrap();
-        assert!(!(was_done && runs.get() == 0) && !(is_live && runs.get() > 0));
+        assert!(if runs.get() == 0 { !was_done } else { !is_live });
         saw(runs.get());
     });
     assert_saw([0, 1]);

@@ -9,7 +9,7 @@ use loom::sync::mpsc;
 use loom::thread;
 
 use crate::support::aids::{catch_message, latch};
-use crate::support::{Plain, bounded, catch_boom, exhaustive, explode};
+use crate::support::{Plain, bounded, catch_boom, explode};
 
 fn push_to<T>(values: &mut Vec<T>) -> impl FnMut(T) -> Result<ControlFlow<()>, String> {
     |value| Ok(Continue(values.push(value)))
