@@ -2,9 +2,8 @@
 
 mod feed;
 
-use std::iter::{self, FusedIterator};
 use std::task::{Poll, Waker};
-use std::{fmt, future};
+use std::{fmt, future, iter};
 
 use self::feed::Feed;
 use super::intake;
@@ -60,8 +59,9 @@ impl Context {
     ///
     /// Each item comes as `Ok`. If the context ends before the input does, the last item is the
     /// context's error, so apply `?` to each. As the input of [`map`](crate::map),
-    /// [`for_each`](crate::for_each) or [`stream`](crate::stream), it also stops waiting in that way
-    /// as soon as the call wants no more items, as when an item has failed.
+    /// [`for_each`](crate::for_each) or [`stream`](crate::stream), it also stops waiting as soon as
+    /// the call wants no more items, as when an item has failed. If the call only borrowed it, it can
+    /// be read on afterwards.
     ///
     /// It reads up to 64 items ahead. After its error or its drop, those are lost, and the thread is
     /// abandoned as by [`run_or_abandon`](Self::run_or_abandon). That thread drops the input once the
@@ -119,32 +119,51 @@ impl<T> Iterator for Abandonable<T> {
     type Item = Result<T, ContextError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let read = self.input.take()?.and_then(|feed| {
-            let item = read(&self.ctx, &feed)?;
-            self.input = item.is_some().then_some(Ok(feed));
-            Ok(item)
-        });
-        read.transpose()
+        let feed = match self.input.take()? {
+            Ok(feed) => feed,
+            Err(error) => return Some(Err(error)),
+        };
+        let (item, goes_on) = match self.poll(&feed) {
+            Poll::Ready(read) => {
+                let goes_on = matches!(read, Ok(Some(_)));
+                (read.transpose(), goes_on)
+            }
+            Poll::Pending => self.wait(&feed),
+        };
+        if let Some(Err(_)) = item {
+            intake::note_interruption();
+        }
+        self.input = goes_on.then_some(Ok(feed));
+        item
     }
 }
 
-impl<T> FusedIterator for Abandonable<T> {}
+impl<T> Abandonable<T> {
+    fn poll(&self, feed: &Feed<T>) -> Poll<Result<Option<T>, ContextError>> {
+        self.ctx.check()?;
+        feed.poll_next(Waker::noop()).map(Ok)
+    }
+
+    /// Waits for the next item, and says whether more may follow. The wait also ends with the map
+    /// that is asking, which leaves the input as it was.
+    fn wait(&self, feed: &Feed<T>) -> (Option<Result<T, ContextError>>, bool) {
+        let ctx = match intake::current() {
+            // An adaptor has skipped the error, and would go on doing so for ever.
+            Some(call) if call.interrupted => return (None, true),
+            Some(call) => self.ctx.merge(&call.ctx),
+            None => self.ctx.clone(),
+        };
+        match wait_for_next(&ctx, feed) {
+            Ok(None) => (None, false),
+            Ok(Some(item)) => (Some(Ok(item)), true),
+            Err(error) => (Some(Err(error)), !self.ctx.is_done()),
+        }
+    }
+}
 
 impl<T> fmt::Debug for Abandonable<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Abandonable").field("ended", &self.input.is_none()).finish_non_exhaustive()
-    }
-}
-
-/// The next item. A wait for it also ends with the map that is asking for it.
-fn read<T>(ctx: &Context, feed: &Feed<T>) -> Result<Option<T>, ContextError> {
-    ctx.check()?;
-    if let Poll::Ready(item) = feed.poll_next(Waker::noop()) {
-        return Ok(item);
-    }
-    match intake::current() {
-        Some(map) => wait_for_next(&ctx.merge(&map), feed),
-        None => wait_for_next(ctx, feed),
     }
 }
 

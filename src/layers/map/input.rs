@@ -27,14 +27,15 @@ impl<I: Iterator> Input<I> {
         if self.ended {
             return Ok(None);
         }
-        let item = self.intake.enter(ctx, || unwind::catch(|| self.items.next()));
-        self.ended = !matches!(item, Ok(Some(_)));
-        item
+        let item = unwind::catch(|| self.intake.enter(ctx, || self.items.next()));
+        // An input that was interrupted has not ended.
+        self.ended = matches!(item, Ok(Some(None)) | Err(_));
+        item.map(Option::flatten)
     }
 
     /// Whether an item is left. It may take one to find out, and drops it.
     pub(crate) fn has_more(&mut self, ctx: &Context) -> Result<bool, Payload> {
         let look = || self.items.size_hint().0 > 0 || self.items.next().is_some();
-        if self.ended { Ok(false) } else { self.intake.enter(ctx, || unwind::catch(look)) }
+        unwind::catch(|| !self.ended && self.intake.enter(ctx, look).unwrap_or(true))
     }
 }

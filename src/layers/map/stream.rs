@@ -206,7 +206,7 @@ impl<E: From<ContextError> + Display + Send + Sync + 'static> Builder<E> {
         let pacing = Pacing::new(size, self.map.window.is_none(), sync::now());
         let (limit, origin) = (self.take_item_limit(), Origin::here(None));
         let mut told = Intake::default();
-        let mut source = move |ctx: &Context| told.enter(ctx, || source(ctx));
+        let mut source = move |ctx: &Context| told.enter(ctx, || source(ctx)).unwrap_or(Ok(None));
         if limit == 0 || size == 0 {
             if self.scope(parent, |s| Ok(source(s.context())?.is_some()))? {
                 assert_room(limit, size);

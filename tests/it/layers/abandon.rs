@@ -231,3 +231,43 @@ fn an_iterator_inside_an_item_outlasts_the_failure_of_a_later_item() {
         assert_eq!((delivered, result), (vec![0], Err("bad item".into())));
     });
 }
+
+/// Checks: ABANDON-5.
+#[test]
+fn an_adaptor_that_hides_the_interruption_does_not_make_a_map_succeed() {
+    type Adaptor = fn(Abandonable<u8>) -> Box<dyn Iterator<Item = u8> + Send>;
+    let adaptors: [Adaptor; 2] =
+        [|items| Box::new(items.map_while(Result::ok)), |items| Box::new(items.flatten())];
+    watched(move || {
+        for (adapt, input_has_it) in
+            adaptors.into_iter().flat_map(|one| [(one, true), (one, false)])
+        {
+            let soon = Context::background().with_timeout(Duration::from_millis(20));
+            let (_sender, items) =
+                one_then_idle(&if input_has_it { soon.clone() } else { soon.without_cancel() });
+            assert_eq!(errgroup::map(&soon, 2, adapt(items), |_, n| Ok(n)), Err(DeadlineExceeded));
+        }
+    });
+}
+
+/// Checks: ABANDON-5.
+#[test]
+fn an_interruption_is_no_item_and_leaves_a_borrowed_input_whole() {
+    watched(|| {
+        let ctx = Context::background();
+        let (sender, mut items) = one_then_idle(&ctx);
+        let builder = Builder::new().limit(2).collect_errors(9);
+        let (_, errors) =
+            builder.map_all(&ctx, items.by_ref(), |_, item| fail_late(Ok(item.unwrap())));
+        assert_eq!(errors[0], (0, "bad item".into()));
+
+        sender.send(2).unwrap();
+        let item = |_: &Context, item: Item| Ok(fail_late(Ok(item.unwrap())));
+        let stop = |_| Ok::<_, String>(ControlFlow::Break(()));
+        assert_eq!(errgroup::stream(&ctx, 2, items.by_ref(), item, stop), Ok(()));
+
+        sender.send(3).unwrap();
+        drop(sender);
+        assert_eq!(Vec::from_iter(items), [Ok(3)]);
+    });
+}
