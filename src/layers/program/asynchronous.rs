@@ -99,10 +99,10 @@ impl<E: From<CloseError> + Display + Send + Sync + 'static> Program<E> {
         if self.mode == Mode::Blocking && Place::here() == Place::Async {
             runtime::deadlock();
         }
-        let (name, ending) = (name.into(), self.ending.clone());
-        self.push(&name).go_async(|stop| async move {
+        let (index, name, ending) = (self.ending.add_part(), name.into(), self.ending.clone());
+        self.push(&name).go_async(move |stop| async move {
             let result = part(stop.clone()).await;
-            ending.part_returned(&name, &stop, result)
+            ending.part_returned(index, &name, &stop, result)
         });
     }
 }

@@ -20,6 +20,8 @@ pub(super) struct Ending<E> {
     stop: Canceller,
     work: Context,
     root: Mutex<Root<E>>,
+    /// For each part, in the order of their start: whether it returned while the work was live.
+    in_time: Mutex<Vec<bool>>,
 }
 
 /// The first error that was no cancellation.
@@ -32,17 +34,40 @@ enum Root<E> {
 
 impl<E: Display + 'static> Ending<E> {
     pub(super) fn new(parent: Context, stopping: Context, stop: Canceller, work: Context) -> Self {
-        Self { parent, stopping, stop, work, root: Mutex::new(Root::None) }
+        Self {
+            parent,
+            stopping,
+            stop,
+            work,
+            root: Mutex::new(Root::None),
+            in_time: Mutex::default(),
+        }
+    }
+
+    /// Counts a new part, and gives its index.
+    pub(super) fn add_part(&self) -> usize {
+        let mut in_time = self.in_time.lock();
+        in_time.push(false);
+        in_time.len() - 1
+    }
+
+    /// For a part that has returned: whether it was its turn to stop when the grace period ended.
+    /// The parts below that one were only waiting for theirs.
+    fn overran(&self, index: usize) -> bool {
+        let mut in_time = self.in_time.lock();
+        in_time[index] = !self.work.is_done(); // It has no deadline, so this wakes nobody.
+        !in_time[index] && in_time[index + 1..].iter().all(|above| *above)
     }
 
     /// Stops the program for a part that has returned `result` under the context `own`.
     pub(super) fn part_returned(
         &self,
+        index: usize,
         name: &str,
         own: &Context,
         result: Result<(), E>,
     ) -> Result<(), Overran> {
-        let overran = self.work.is_done();
+        let overran = self.overran(index);
         match result {
             Err(error) if !own.is_cancellation(&error) => self.fail(error),
             _ => {}

@@ -151,8 +151,8 @@ impl<E: From<CloseError> + Display + Send + Sync + 'static> Program<E> {
     where
         F: FnOnce(&Context) -> Result<(), E> + Send + 'static,
     {
-        let (name, ending) = (name.into(), self.ending.clone());
-        self.push(&name).go(move |stop| ending.part_returned(&name, stop, part(stop)));
+        let (index, name, ending) = (self.ending.add_part(), name.into(), self.ending.clone());
+        self.push(&name).go(move |stop| ending.part_returned(index, &name, stop, part(stop)));
     }
 
     /// A context that is done as soon as the program begins to stop. Its cause says why.

@@ -168,11 +168,13 @@ fn work_that_outlasts_the_grace_is_cancelled_and_its_part_is_named() {
     for_both_twins(|twin| {
         let (signals, signal) = Context::background().with_cancel();
         let result = twin.run(&signals, Duration::from_millis(2), async |program, work| {
+            twin.go(program, "database", until_told);
             twin.go(program, "server", |_| until_told(work));
             Ok(signal.cancel())
         });
         let report = result.unwrap_err().downcast::<CloseError>().unwrap().to_string();
         assert!(report.contains(&format!("'server' spawned at {}", file!())), "{report}");
+        assert!(!report.contains("database"), "{report}");
     });
 }
 
