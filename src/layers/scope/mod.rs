@@ -1,4 +1,4 @@
-//! Groups whose tasks borrow from the caller. This file holds the crate's one `unsafe` block.
+//! Groups whose tasks borrow from the caller. This file holds the one `unsafe` block outside `signal`.
 
 mod checked;
 mod handle;
