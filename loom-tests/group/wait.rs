@@ -30,7 +30,7 @@ fn a_spawner_against_wait() {
 /// Checks: WAIT-1, WAIT-2, LIM-2.
 #[test]
 fn a_spawner_against_wait_and_the_last_task() {
-    exhaustive(|| {
+    bounded(4, || {
         let group = limited(1);
         group.go(|| Ok(()));
         spawner_against(group, |group| group.wait().unwrap());

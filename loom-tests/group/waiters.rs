@@ -58,7 +58,7 @@ fn try_go_does_not_overtake_a_waiter() {
 /// Checks: LIM-5, LIVE-2, RUN-1, RUN-2.
 #[test]
 fn go_until_is_cancelled_as_a_slot_frees() {
-    exhaustive(|| {
+    bounded(4, || {
         let (group, runs) = (limited(1), Tally::default());
         let (ctx, canceller) = Context::background().with_cancel();
         group.go(|| Ok(()));

@@ -141,7 +141,7 @@ fn storm() {
         let first = *first_heap.get_or_insert(cold);
         assert!(cold <= first + HEAP_SLACK[0] && warm <= first + HEAP_SLACK[1], "the heap grows");
     }
-    assert_eq!(group.wait(), Ok(()));
+    lasting.end(group, 3); // It fails only if a task that was passed on has been refused a thread.
 
     let seen = SEEN.lock().unwrap();
     for event in EVENTS.iter().chain(layers::WAYS.iter().map(|(event, _)| event)) {

@@ -149,7 +149,7 @@ impl Tracked {
     }
 
     /// Ends the group in one of the four ways, and holds the result against the tasks' account.
-    fn end(&self, group: Group<u64>, way: u8) {
+    pub fn end(&self, group: Group<u64>, way: u8) {
         if way == 0 {
             saw("groups detached");
             return group.detach();
