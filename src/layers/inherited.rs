@@ -1,6 +1,6 @@
 //! What a task inherits from the code that spawns it.
 
-#[cfg(feature = "leak")]
+#[cfg(all(feature = "leak", feature = "service"))]
 use std::sync::Arc;
 
 #[cfg(feature = "leak")]
