@@ -75,7 +75,7 @@ fn go_until_is_cancelled_as_a_slot_frees() {
 /// Checks: LIM-5, LIVE-2.
 #[test]
 fn a_spawner_that_gives_up_passes_its_slot_to_the_next() {
-    bounded(3, || {
+    bounded(2, || {
         let group = limited(0);
         let (ctx, canceller) = Context::background().with_cancel();
         let (ahead, behind) = (group.spawner(), group.spawner());

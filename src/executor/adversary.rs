@@ -83,7 +83,7 @@ fn work(queue: &Arc<Queue>, given: Option<Task>, is_first: bool) {
             REUSED.set(REUSED.get() || has_run);
             has_run = true;
             current::run(&mut task);
-            next = takes_more.then(|| task.next(|| true)).flatten();
+            next = (takes_more && task.next(|| true)).then_some(task);
             if let Some(task) = next.take_if(|_| choice()) {
                 spawn(queue.clone(), Some(task));
             }

@@ -110,14 +110,13 @@ impl Queue {
         if current::depth() >= DEEPEST_HELP {
             return;
         }
-        let Some(first) = self.take(only) else { return };
+        let Some(mut task) = self.take(only) else { return };
         match only {
-            Some(_) => current::run_alone(first),
+            Some(_) => current::run_alone(task),
             None => current::enter(self, || {
-                let mut next = Some(first);
-                while let Some(mut task) = next {
+                current::run(&mut task);
+                while task.next(|| true) {
                     current::run(&mut task);
-                    next = task.next(|| true);
                 }
             }),
         }

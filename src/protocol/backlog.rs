@@ -11,8 +11,8 @@ use super::{Count, Deque};
 const KEPT_CAPACITY: usize = 1024;
 
 pub(crate) struct Backlog<J> {
-    pub(super) jobs: Deque<J>,
     pub(super) attended: bool,
+    pub(super) jobs: Deque<J>,
 }
 
 impl<J> Backlog<J> {

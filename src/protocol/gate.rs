@@ -19,6 +19,7 @@
 use super::{Count, Key, WaitList};
 
 /// `W` is what waits for permits, and `V` is what waits for the gate to be idle.
+#[repr(C)] // `active` comes first, so as to lie next to the backlog.
 pub(crate) struct Gate<W, V> {
     pub(super) active: Count,
     pub(super) limit: Count,

@@ -225,10 +225,11 @@ impl<X: Execute> Task<X> {
         });
     }
 
-    /// Ends this task and takes the next in one critical section, which `goes_on` is called in. If
+    /// Ends this task and becomes the next in one critical section, which `goes_on` is called in. If
     /// that says no, this takes only a job that the end has admitted and the backlog does not keep.
+    /// Says whether there was a next. If not, the task is left with no job and no permit.
     #[inline]
-    pub(crate) fn next(mut self, goes_on: impl FnOnce() -> bool) -> Option<Self> {
+    pub(crate) fn next(&mut self, goes_on: impl FnOnce() -> bool) -> bool {
         self.fail(|| DROPPED.into());
         let semaphore = self.slot.owner.semaphore();
         let mut state = semaphore.state.lock();
@@ -239,7 +240,7 @@ impl<X: Execute> Task<X> {
         });
         self.slot.permits = usize::from(self.job.is_some());
         self.running = None;
-        self.job.is_some().then_some(self)
+        self.job.is_some()
     }
 
     /// Leaves the job in the backlog, which the executor attends from now until it rests.
@@ -262,7 +263,7 @@ impl<X: Execute> Task<X> {
         while let Some(Err(unstarted)) = next.map(X::start) {
             let (mut task, error) = *unstarted;
             task.fail(|| format!("{NO_THREAD}: {error}"));
-            next = task.next(|| false);
+            next = task.next(|| false).then_some(task);
         }
     }
 

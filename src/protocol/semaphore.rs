@@ -108,8 +108,24 @@ impl<J> Semaphore<J> {
         mut state: Guard<'_, State<J>>,
         then: impl FnOnce(&mut Backlog<J>, &mut Batch<J>) -> T,
     ) -> T {
-        let (mut wakers, mut to_start) = (Wakers::default(), Batch::default());
-        while let Some(due) = state.gate.next_due() {
+        if let Some(due) = state.gate.next_due() {
+            return self.settle_from(due, state, then);
+        }
+        self.hint.set(state.flags());
+        then(&mut state.backlog, &mut Batch::default())
+    }
+
+    /// The rest of `settle`. Most changes let nobody go on, and so never come here.
+    #[inline(never)]
+    fn settle_from<T>(
+        &self,
+        first: Due<Waiter<J>, Waker>,
+        mut state: Guard<'_, State<J>>,
+        then: impl FnOnce(&mut Backlog<J>, &mut Batch<J>) -> T,
+    ) -> T {
+        let (mut wakers, mut to_start, mut first) =
+            (Wakers::default(), Batch::default(), Some(first));
+        while let Some(due) = first.take().or_else(|| state.gate.next_due()) {
             match due {
                 Due::Idle(waker) => wakers.extend([waker]),
                 Due::Admitted(Waiter { waker, job, caller }) => {

@@ -79,6 +79,9 @@ impl<T> WaitList<T> {
 
     /// Moves the entries that `wanted` accepts to a list of their own, under the same keys.
     pub(super) fn extract(&mut self, wanted: impl Fn(&T) -> bool) -> Self {
+        if self.is_empty() {
+            return Self::default();
+        }
         let older;
         (older, self.older) =
             mem::take(&mut self.older).into_iter().partition(|(_, entry)| wanted(entry));

@@ -207,18 +207,19 @@ fn run_turn(
             // Asked under the backlog's lock, so that a task which was spawned after new settings
             // were installed is never taken under the old ones.
             let mut went_on = false;
-            let mut next = task.next(|| {
+            let mut has_next = task.next(|| {
                 went_on = goes_on(ran);
                 went_on
             });
-            if next.is_none() && went_on && is_fed {
+            if !has_next && went_on && is_fed {
                 queue.hint().linger(ROOM); // Gives the spawner a moment to fill the group.
-                next = queue.take(None);
+                if let Some(next) = queue.take(None) {
+                    (task, has_next) = (next, true);
+                }
                 went_on = goes_on(ran);
             }
-            match next {
-                Some(next) if went_on => task = next,
-                admitted => return (ran, admitted),
+            if !(has_next && went_on) {
+                return (ran, has_next.then_some(task));
             }
         }
     })
